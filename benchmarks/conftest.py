@@ -1,0 +1,54 @@
+"""The `race` fixture, and the tables that the benchmarks end with."""
+
+import numpy as np
+import pytest
+import threadpoolctl
+from workloads import best_time
+
+RACES, NOTES = [], []
+
+
+def assert_agree(ours, theirs, tolerance):
+    pairs = zip(ours, theirs, strict=True) if isinstance(ours, tuple) else [(ours, theirs)]
+    for a, b in pairs:
+        np.testing.assert_allclose(a, np.broadcast_to(b, np.shape(a)), rtol=tolerance, atol=tolerance)
+
+
+@pytest.fixture
+def race(benchmark):
+    """Checks that all agree, then times kalmix between two timings of the fastest peer."""
+
+    def run(name, target, steps, ours, peers, tolerance=1e-6):
+        expected, times = ours(), {}
+        for peer, call in peers.items():
+            assert_agree(expected, call(), tolerance)
+            for threads in (1, None):
+                with threadpoolctl.threadpool_limits(threads):
+                    times[peer, threads] = best_time(call, least=2)
+        del expected
+        peer, threads = fastest = min(times, key=times.get)
+        benchmark(ours)
+        with threadpoolctl.threadpool_limits(threads):
+            theirs = min(times[fastest], best_time(peers[peer]))
+        RACES.append((name, 1e9 * benchmark.stats.stats.min / steps, peer, 1e9 * theirs / steps, target))
+
+    return run
+
+
+@pytest.fixture
+def note():
+    """Adds a line to the table of other measurements."""
+    return lambda what, measured, limit: NOTES.append((what, measured, limit))
+
+
+def pytest_terminal_summary(terminalreporter):
+    write = terminalreporter.write_line
+    if RACES:
+        write("\n| Workload | kalmix, ns | Fastest peer | Peer, ns | Ratio | Target | |\n|---|--:|---|--:|--:|--:|---|")
+    for name, ours, peer, theirs, target in RACES:
+        verdict = "met" if theirs / ours >= target else "missed"
+        write(f"| {name} | {ours:,.{int(ours < 100)}f} | {peer} | {theirs:,.0f} | {theirs / ours:.1f}x | {target:g}x | {verdict} |")
+    if NOTES:
+        write("\n| What | Measured | Limit |\n|---|--:|--:|")
+    for row in NOTES:
+        write(f"| {' | '.join(row)} |")

@@ -1,0 +1,104 @@
+// NumPy arrays as Blocks. The Python layer has put everything in normal form, but every size is
+// checked again here, so that no call and no damaged pickle can reach outside an array.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include <initializer_list>
+#include <string>
+
+#include "kernels.hpp"
+
+namespace kalmix::bindings {
+
+namespace py = pybind11;
+
+using Shape = std::initializer_list<Index>;
+
+[[noreturn]] inline void refuse(const char* name, const char* why) {
+  throw py::value_error(std::string("kalmix extension: ") + name + " " + why);
+}
+
+inline PyTypeObject* ndarray_type() {
+  static PyTypeObject* const type = Py_TYPE(py::array_t<double>(1).ptr());
+  return type;
+}
+
+inline PyObject* float64_dtype() {
+  static PyObject* const dtype = py::dtype::of<double>().release().ptr();
+  return dtype;
+}
+
+inline bool holds_complex(py::handle array) { return py::isinstance<py::array_t<Complex>>(array); }
+
+/// The length of the axis that is `back` from the end; the last axis is 1.
+inline Index extent(py::handle object, Index back, const char* name) {
+  if (!py::isinstance<py::array>(object)) refuse(name, "is not an array");
+  const auto array = py::reinterpret_borrow<py::array>(object);
+  if (array.ndim() < back) refuse(name, "has too few axes");
+  return array.shape()[array.ndim() - back];
+}
+
+/// An array of dense blocks of shape `core`, or None. Before those axes it may have one for time,
+/// if `steps` is not negative, and before that one for the series. An axis of length 1 broadcasts.
+template <class Entry>
+Blocks<Entry> blocks(py::handle object, const char* name, Index series, Index steps, Shape core) {
+  using Number = std::remove_const_t<Entry>;
+  constexpr Index size = sizeof(Number);
+  if (object.is_none()) return {};
+  if (!py::isinstance<py::array_t<Number>>(object)) refuse(name, "has the wrong type");
+  const auto array = py::reinterpret_borrow<py::array>(object);
+  if (!std::is_const_v<Entry> && !array.writeable()) refuse(name, "is read-only");
+  if (reinterpret_cast<std::uintptr_t>(array.data()) % alignof(Number) != 0)
+    refuse(name, "is not aligned");
+
+  Index axis = array.ndim(), dense = size;
+  if (axis < static_cast<Index>(core.size())) refuse(name, "has too few axes");
+  for (auto length = std::rbegin(core); length != std::rend(core); dense *= *length++) {
+    if (array.shape()[--axis] != *length) refuse(name, "has the wrong shape");
+    if (*length > 1 && array.size() > 0 && array.strides()[axis] != dense)
+      refuse(name, "is not dense");
+  }
+  const auto stride = [&](Index needed) -> Index {
+    if (axis == 0 || array.shape()[--axis] == 1) return 0;
+    if (array.shape()[axis] < needed || array.strides()[axis] % size != 0)
+      refuse(name, "has the wrong shape");
+    if (!std::is_const_v<Entry> && array.size() > 0 && array.strides()[axis] != dense)
+      refuse(name, "is not dense");
+    dense *= array.shape()[axis];
+    return array.strides()[axis] / size;
+  };
+  Blocks<Entry> result{static_cast<Entry*>(const_cast<void*>(array.data()))};
+  if (steps >= 0) result.time_stride = stride(steps);
+  result.series_stride = stride(series);
+  if (axis != 0) refuse(name, "has too many axes");
+  return result;
+}
+
+/// One dense block, or null for None.
+template <class Entry>
+Entry* block(py::handle object, const char* name, Shape shape) {
+  return blocks<Entry>(object, name, 1, -1, shape).data;
+}
+
+/// The same, where None will not do.
+template <class Entry>
+Entry* required(py::handle object, const char* name, Shape shape) {
+  if (object.is_none()) refuse(name, "is missing");
+  return block<Entry>(object, name, shape);
+}
+
+/// Calls `body` with a double or a complex zero, whichever the array holds.
+template <class Body>
+auto with_scalar(py::handle array, const Body& body) {
+  return holds_complex(array) ? body(Complex{}) : body(double{});
+}
+
+void bind_arrays(py::module_& module);
+void bind_series(py::module_& module);
+void bind_stream(py::module_& module);
+void bind_bank(py::module_& module);
+void bind_riccati(py::module_& module);
+
+}  // namespace kalmix::bindings

@@ -1,0 +1,30 @@
+// One extension module is built from these sources for each instruction set.
+#include "arrays.hpp"
+
+namespace {
+
+bool has_avx2() {
+#if defined(__GNUC__) && defined(__x86_64__)
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+  return false;
+#endif
+}
+
+}  // namespace
+
+#define KALMIX_MODULE(name) PYBIND11_MODULE(name, module)
+
+KALMIX_MODULE(KALMIX_NAME) {
+  using namespace kalmix::bindings;
+  ndarray_type(), float64_dtype();  // Made now, while no other thread can be waiting for them.
+  bind_arrays(module);
+  bind_series(module);
+  bind_stream(module);
+  bind_bank(module);
+  bind_riccati(module);
+  module.def("has_avx2", has_avx2);
+  module.attr("compiler") = KALMIX_COMPILER;
+  module.attr("eigen") =
+      py::make_tuple(EIGEN_WORLD_VERSION, EIGEN_MAJOR_VERSION, EIGEN_MINOR_VERSION);
+}

@@ -1,0 +1,80 @@
+// The product F P F' + W, for a dense F and for one that is mostly zeros.
+#pragma once
+
+#include "kalmix/dense/multiply.hpp"
+
+namespace kalmix::detail {
+
+/// The entries of a square matrix that are not zero, row by row.
+template <class Scalar>
+struct SparseRows {
+  Eigen::VectorXi row_end, column;
+  VectorX<Scalar> value;
+
+  /// Takes the leading n x n block of F, and says whether it is sparse enough to pay.
+  bool assign(const MatrixX<Scalar>& F, Index n) {
+    if (n < 9) return false;
+    const Index most = n * n / 4;
+    row_end.resize(n), column.resize(most), value.resize(most);
+    int count = 0;
+    for (int i = 0; i < n; ++i) {
+      for (int j = 0; j < n; ++j) {
+        if (F(i, j) == Scalar(0)) continue;
+        if (count == most) return false;
+        column[count] = j;
+        value[count++] = F(i, j);
+      }
+      row_end[i] = count;
+    }
+    return true;
+  }
+
+  /// C = Start + A F'. Start may be `nullptr`.
+  template <class Space, class Start>
+  KALMIX_NOINLINE void multiply_adjoint(const Space space, Scalar* C, const Scalar* A,
+                                        Start start) const {
+    using Ops = typename Space::Ops;
+    const Index rows = space.rows();
+    const int *ends = row_end.data(), *columns = column.data();
+    const Scalar* values = value.data();
+    for_strips<4>(space, 0, [&](Index row, auto packs) KALMIX_INLINE_LAMBDA {
+      int entry = 0;
+      for (Index j = 0; j < space.n(); ++j) {
+        typename Ops::Pack sum[packs];
+        KALMIX_EACH (p, packs) {
+          if constexpr (std::is_null_pointer_v<Start>) {
+            sum[p] = Ops::zero();
+          } else {
+            sum[p] = Ops::load(start + j * rows + row + p * Space::width);
+          }
+        }
+        for (const int end = ends[j]; entry < end; ++entry) {
+          const Scalar* source = A + columns[entry] * rows + row;
+          const Scalar factor = conjugate(values[entry]);
+          KALMIX_EACH (p, packs) sum[p] += Ops::load(source + p * Space::width) * factor;
+        }
+        KALMIX_EACH (p, packs) Ops::store(C + j * rows + row + p * Space::width, sum[p]);
+      }
+    });
+  }
+};
+
+/// P = F P F' + W for a Hermitian P. `sparse` is F again, or null; W may be `nullptr`.
+/// The result is Hermitian up to rounding.
+template <class Space, class Scalar, class Noise>
+KALMIX_INLINE void sandwich(const Space& space, Scalar* P, const Scalar* F,
+                            const SparseRows<Scalar>* sparse, Noise W, Scalar* work) {
+  if constexpr (!Space::small) {
+    if (sparse) {
+      sparse->multiply_adjoint(space, work, P, nullptr);
+      adjoint(space, P, work);
+      sparse->multiply_adjoint(space, work, P, W);
+      return copy(space, P, work, space.n());
+    }
+  }
+  multiply(space, work, F, P);
+  multiply<adjoint_right | lower_only>(space, P, work, F, W, space.n());
+  if constexpr (Space::Rows != Space::block) mirror(space, P);
+}
+
+}  // namespace kalmix::detail

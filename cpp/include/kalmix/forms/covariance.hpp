@@ -1,0 +1,166 @@
+// The covariance form, which carries P itself, and Joseph's variant of its update.
+#pragma once
+
+#include "kalmix/step/transition.hpp"
+#include "kalmix/step/update.hpp"
+
+namespace kalmix::detail {
+
+template <class Space_, bool Joseph = false>
+class CovarianceForm {
+ public:
+  using Space = Space_;
+  using Scalar = typename Space::Scalar;
+  using Real = typename Space::Real;
+  using Variances = Eigen::Matrix<Real, Space::Rows, 1>;
+
+  static constexpr bool rooted = false, can_freeze = true;
+  /// Below this share of its former size, a variance is rounding.
+  static constexpr Real resolution() { return (sizeof(Real) > 4 ? 512 : 16) * epsilon<Scalar>; }
+
+  struct State {
+    typename Space::Vector x;
+    typename Space::Matrix P;
+    Variances peak;
+  };
+
+  Space space;
+  State state;
+  typename Space::Vector gain;  ///< Of the last scalar measurement.
+  Variances variances;          ///< Workspace.
+
+  explicit CovarianceForm(const Space& in)
+      : space(in),
+        state{in.vector(), in.matrix(), Variances::Zero(in.rows())},
+        gain(in.vector()),
+        variances(state.peak),
+        cross_(in.vector()),
+        work_(in.matrix()) {
+    if constexpr (delays) panels_.resize(2 * panel * in.rows());
+  }
+
+  template <class Mean, class Cov>
+  Status assign(const Mean& mean, const Cov& cov) {
+    for (Index j = 0; j < space.n(); ++j) {
+      state.x[j] = mean[j];
+      state.peak[j] = Real(0);
+      for (Index i = 0; i < space.n(); ++i) state.P(i, j) = cov(i, j);
+    }
+    return Status::ok;
+  }
+
+  /// x = F x + offset, P = F P F' + W
+  template <class Move>
+  KALMIX_INLINE Status predict(const Move& move) {
+    advance_mean(space, state.x.data(), move, cross_.data());
+    sandwich(space, state.P.data(), move.F.data(), move.sparse, move.W.data(), work_.data());
+    return Status::ok;
+  }
+
+  KALMIX_INLINE Innovation<Scalar> take(const Scalar* h, Real r, Scalar z) {
+    if (delays && r == 0) flush(), delayed_ = -1;
+    const Innovation<Scalar> seen = observe(*this, h, r, z);
+    if (delays && (delayed_ < 0 || delayed_ == panel)) flush();
+    return seen;
+  }
+
+  /// h' P h
+  KALMIX_INLINE Real project(const Scalar* h) {
+    apply(space, cross_.data(), state.P.data(), h);
+    if constexpr (delays) {
+      for (Index j = 0; j < delayed_; ++j) {
+        add_scaled(space, cross_.data(), delayed_gain(j), -dot(space, delayed_cross(j), h));
+      }
+    }
+    return real_part(dot(space, h, cross_.data()));
+  }
+
+  /// Finishes what `project` began: K = P h weight, x += K innovation, P = (I - K h') P.
+  KALMIX_INLINE void absorb(const Scalar* h, Real r, Real weight, Scalar innovation) {
+    set_scaled(space, gain.data(), cross_.data(), weight);
+    add_scaled(space, state.x.data(), gain.data(), innovation);
+    if (delays && delayed_ >= 0) {
+      copy(space, delayed_gain(delayed_), gain.data());
+      return copy(space, delayed_cross(delayed_++), cross_.data());
+    }
+    subtract_outer(space, state.P.data(), gain.data(), cross_.data());
+    if constexpr (Joseph) {
+      // P = P (I - K h')' + K r K'
+      apply(space, cross_.data(), state.P.data(), h);
+      add_scaled(space, cross_.data(), gain.data(), -r);
+      subtract_outer(space, state.P.data(), cross_.data(), gain.data());
+    }
+  }
+
+  /// Ends a step with P exactly Hermitian and no variance negative. False after an overflow.
+  KALMIX_INLINE bool settle() {
+    flush();
+    Real least = 0, total = 0;
+    for (Index i = 0; i < space.n(); ++i) {
+      least = std::min(least, variance(i));
+      total += variance(i);
+    }
+    if (KALMIX_UNLIKELY(least < 0)) clear_negative();
+    return is_finite(total + sum(space, state.x.data()));
+  }
+
+  /// How many times larger the variances that an update subtracts are than the noise it leaves.
+  KALMIX_INLINE Real cancellation(const Real* load) const {
+    Real total = load[0] * variance(0);
+    for (Index i = 1; i < space.n(); ++i) total += load[i] * variance(i);
+    return total;
+  }
+  KALMIX_INLINE bool cancels(const Real* load) const {
+    return !(cancellation(load) <= Real(most_cancellation));
+  }
+
+  KALMIX_INLINE Real variance(Index i) const {
+    return real_part(state.P.data()[i * (space.rows() + 1)]);
+  }
+  void make_known(Index i) {
+    for (Index j = 0; j < space.n(); ++j) state.P(i, j) = state.P(j, i) = Scalar(0);
+  }
+  KALMIX_INLINE void record(const Gains<Scalar>& gains, Index slot,
+                            const Innovation<Scalar>& seen) const {
+    record_gain(*this, gains, slot, seen);
+  }
+  KALMIX_INLINE Moments<Scalar> moments(bool /*with_cov*/) const {
+    return {state.x.data(), state.P.data()};
+  }
+
+ private:
+  /// A large P is changed once for a panel of slots, by a product, and not once for each.
+  static constexpr bool delays = Space::Rows == Dynamic && Space::width > 1 && !Joseph;
+  static constexpr Index panel = 16;
+
+  KALMIX_INLINE Scalar* delayed_gain(Index j) { return panels_.data() + j * space.rows(); }
+  KALMIX_INLINE Scalar* delayed_cross(Index j) { return delayed_gain(panel + j); }
+
+  KALMIX_INLINE void flush() {
+    if constexpr (delays) {
+      Scalar* P = state.P.data();
+      if (delayed_ > 0) {
+        multiply<adjoint_right | lower_only | subtracted>(space, P, delayed_gain(0),
+                                                          delayed_cross(0), P, delayed_);
+      }
+      delayed_ = 0;
+    }
+    mirror(space, state.P.data());
+  }
+
+  KALMIX_NOINLINE void clear_negative() {
+    for (Index i = 0; i < space.n(); ++i) {
+      if (variance(i) < 0) make_known(i);
+    }
+  }
+
+  typename Space::Vector cross_;
+  typename Space::Matrix work_;
+  Eigen::Matrix<Scalar, delays ? Dynamic : 0, 1> panels_;
+  Index delayed_ = 0;  ///< How many slots wait in the panels; -1 while none may.
+};
+
+template <class Space>
+using JosephForm = CovarianceForm<Space, true>;
+
+}  // namespace kalmix::detail

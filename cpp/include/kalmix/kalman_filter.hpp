@@ -1,0 +1,136 @@
+#pragma once
+
+#include "kalmix/forms/covariance.hpp"
+#include "kalmix/forms/information.hpp"
+#include "kalmix/forms/square_root.hpp"
+#include "kalmix/model.hpp"
+#include "kalmix/status.hpp"
+
+namespace kalmix {
+
+enum class Form { covariance, joseph, information, sqrt };
+
+/// A Kalman filter of fixed size. It uses no heap, no exceptions and no RTTI.
+///
+/// A call that does not return `Status::ok` leaves the filter as it was. If the model or the start
+/// is not valid, every step returns `status()` until that is mended.
+template <class Scalar, int N, int M, Form form = Form::covariance, int U = 0>
+class KalmanFilter {
+  using Space = detail::Space<Scalar, N>;
+  using Engine = std::conditional_t<
+      form == Form::sqrt, detail::SquareRootForm<Space>,
+      std::conditional_t<form == Form::information, detail::InformationForm<Space>,
+                         detail::CovarianceForm<Space, form == Form::joseph>>>;
+
+ public:
+  using Real = typename Space::Real;
+  using State = Eigen::Matrix<Scalar, N, 1>;
+  using Covariance = Eigen::Matrix<Scalar, N, N>;
+  using Measurement = Eigen::Matrix<Scalar, M, 1>;
+  using Control = Eigen::Matrix<Scalar, U, 1>;
+
+  KalmanFilter(const Model<Scalar, N, M, U>& model, const State& x0, const Covariance& P0)
+      : engine_(Space()), move_(Space::Rows), sensor_(N, Space::Rows, M) {
+    model_status_ = set_model(model);
+    start_status_ = reset(x0, P0);
+  }
+
+  /// Whether the filter has a valid model and a valid start.
+  Status status() const { return model_status_ != Status::ok ? model_status_ : start_status_; }
+
+  /// Changes the model and keeps the state: for a time step or a sensor that varies.
+  Status set_model(const Model<Scalar, N, M, U>& model) {
+    detail::Ldl<Scalar, N> Q;
+    detail::Ldl<Scalar, M> R;
+    if (!model.F.allFinite() || !model.H.allFinite() || !model.B.allFinite() ||
+        !is_covariance(Q, model.Q) || !is_covariance(R, model.R)) {
+      return Status::invalid_input;
+    }
+    move_.F.template topLeftCorner<N, N>() = model.F;
+    move_.W.template topLeftCorner<N, N>() = model.Q;
+    Q.root(move_.root), move_.rank = Q.rank;
+    sensor_.set_H(model.H), sensor_.set_R(model.R);
+    B_ = model.B;
+    return model_status_ = Status::ok;
+  }
+
+  /// Starts again from a mean and a covariance, with a log-likelihood of 0.
+  Status reset(const State& mean, const Covariance& cov) {
+    detail::Ldl<Scalar, N> factor;
+    if (!mean.allFinite() || !is_covariance(factor, cov)) return Status::invalid_input;
+    Covariance spread = cov;
+    if constexpr (Engine::rooted) factor.root(spread);
+    const Status status = undoable([&] { return engine_.assign(mean, spread); });
+    if (status == Status::ok) start_status_ = status, score_ = {};
+    return status;
+  }
+
+  /// One step ahead, with no control.
+  Status predict() {
+    move_.offset.setZero();
+    return advance();
+  }
+
+  Status predict(const Control& u) {
+    if (!u.allFinite()) return Status::invalid_input;
+    move_.offset.template head<N>() = B_.lazyProduct(u);
+    return advance();
+  }
+
+  /// Takes a measurement, in which NaN is a missing component. One whose normalised innovation
+  /// squared is above `gate` is `Status::rejected`; 0 is no gate.
+  Status update(const Measurement& z, Real gate = 0) {
+    if (status() != Status::ok) return status();
+    if (!sensor_.read(z.data())) return Status::invalid_input;
+    return undoable([&] {
+      detail::Score<Scalar> score = score_;
+      const auto updated = detail::gated(detail::update(engine_, sensor_, score, {}, false), gate);
+      if (updated.status == Status::ok || updated.status == Status::rejected) nis_ = updated.nis;
+      if (updated.status == Status::ok) score_ = score;
+      return updated.status;
+    });
+  }
+
+  State mean() const { return engine_.state.x.template head<N>(); }
+  Covariance cov() const {
+    using Padded = Eigen::Map<const typename Space::Matrix>;
+    return Padded(engine_.moments(true).cov).template topLeftCorner<N, N>();
+  }
+  /// The normalised innovation squared of the last measurement, used or rejected.
+  Real nis() const { return nis_; }
+  Real loglik() const { return score_.loglik(); }
+
+ private:
+  template <int Size>
+  static bool is_covariance(detail::Ldl<Scalar, Size>& factor,
+                            const Eigen::Matrix<Scalar, Size, Size>& A) {
+    const Real tolerance = sizeof(Real) > 4 ? Real(1e-10) : Real(1e-5);
+    return detail::find_flaw(factor, A, tolerance) == detail::Flaw::none;
+  }
+
+  template <class Change>
+  Status undoable(const Change& change) {
+    const typename Engine::State before = engine_.state;
+    const Status status = change();
+    if (status != Status::ok) engine_.state = before;
+    return status;
+  }
+
+  Status advance() {
+    if (status() != Status::ok) return status();
+    return undoable([this] {
+      const Status moved = engine_.predict(move_);
+      return moved != Status::ok || engine_.settle() ? moved : Status::overflow;
+    });
+  }
+
+  Engine engine_;
+  detail::Transition<Scalar, Space::Rows> move_;
+  detail::Sensor<Scalar, Space::Rows, M> sensor_;
+  Eigen::Matrix<Scalar, N, U> B_;
+  detail::Score<Scalar> score_;
+  Real nis_ = 0;
+  Status model_status_ = Status::invalid_input, start_status_ = Status::invalid_input;
+};
+
+}  // namespace kalmix

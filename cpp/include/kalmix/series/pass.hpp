@@ -1,0 +1,188 @@
+// The time loop, over any form.
+#pragma once
+
+#include <optional>
+
+#include "kalmix/series/details.hpp"
+#include "kalmix/series/settling.hpp"
+#include "kalmix/series/steps.hpp"
+#include "kalmix/series/tape.hpp"
+
+namespace kalmix::detail {
+
+template <class Form>
+class Pass {
+ public:
+  using Scalar = typename Form::Scalar;
+  using Real = RealOf<Scalar>;
+
+  /// Enough to take the pass up again at a step.
+  struct Checkpoint {
+    typename Form::State state;
+    Settling<Scalar> settling;
+  };
+
+  Form form;
+  Steps<Scalar> steps;
+  Stretch stretch;
+  Score<Scalar> score;
+
+  explicit Pass(const Task<Scalar>& task)
+      : form(typename Form::Space(task.problem.n)),
+        steps(task.problem, form.space.rows(), Form::rooted, task.job != Job::filter),
+        task_(task),
+        details_(task.problem.n, form.space.rows()),
+        scratch_(form.space.rows(), task.problem.m),
+        constant_(!task.problem.moves_vary() && !task.problem.sensor_varies() &&
+                  task.problem.gate == 0) {
+    scratch_.cover(0, 1);
+    scratch_.source(0) = 0;
+  }
+
+  /// The form must be given its start separately.
+  void begin(const Stretch& where, const Score<Scalar>& so_far, const Outputs<Scalar>& out) {
+    stretch = where, score = so_far;
+    steps.select(stretch.series, out.rejected.data);
+    settling_.restart();
+  }
+
+  Checkpoint checkpoint() const { return {form.state, settling_}; }
+  void restore(const Checkpoint& saved) { form.state = saved.state, settling_ = saved.settling; }
+
+  /// Filters the steps from `t` up to `end`. The tape, which may be null, gets their gains, and
+  /// their moments too unless the form is rooted.
+  KALMIX_NOINLINE Outcome run(Index t, Index end, const Outputs<Scalar>& out, Tape<Scalar>* tape) {
+    const bool detailed = out.any_detail() || task_.problem.gate > 0, with_cov = out.cov || out.std;
+    const bool freezes = Form::can_freeze && constant_ && !out.any_prediction() && !out.gain;
+    const bool stores = out.mean || with_cov, guarded = task_.guarded;
+    Gains<Scalar> gains = freezes || out.gain ? scratch_.gains(0) : Gains<Scalar>{};
+    for (; t < end; ++t) {
+      if (t > stretch.first) {
+        const Status status = form.predict(steps.transition(t - 1));
+        if (status != Status::ok) return {status, t};
+      }
+      if (tape) tape->source(t) = t, gains = tape->gains(t);
+      if (KALMIX_UNLIKELY(!stretch.measures(t))) {
+        if (tape) keep(*tape, t);
+        continue;
+      }
+      if (KALMIX_UNLIKELY(!steps.read(t))) return {Status::invalid_input, t};
+      if (detailed) before_update(t, out);
+      Updated<Scalar> updated = update(form, steps.sensor, score, gains, guarded);
+      if (detailed) after_update(t, out, updated, gains, tape);
+      if (KALMIX_UNLIKELY(updated.status != Status::ok))
+        return {updated.status, t, updated.component};
+      if (stores) store(form.space, out, t, form.moments(with_cov));
+      if (tape) keep(*tape, t);
+      if constexpr (Form::can_freeze) {
+        if (!freezes || steps.sensor.count() < steps.sensor.m()) {
+          settling_.restart();
+        } else if (settling_.settled(form.state.P.data(), form.space.n(), form.space.rows(),
+                                     gains.weight, steps.sensor.m())) {
+          const auto go = [&](auto few) {
+            return coast<decltype(few)::value>(t, end, out, gains, tape);
+          };
+          if constexpr (Form::Space::small) {
+            t = with_few(steps.sensor.m(), go);
+          } else {
+            t = go(Count<Dynamic>{});
+          }
+          if (!form.settle() || !is_finite(score.squares)) return {Status::overflow, t};
+        }
+      }
+    }
+    return {};
+  }
+
+ private:
+  KALMIX_INLINE void keep(Tape<Scalar>& tape, Index t) {
+    if constexpr (!Form::rooted) {
+      copy(form.space, tape.mean(t), form.state.x.data());
+      copy(form.space, tape.cov(t), form.state.P.data(), form.space.rows());
+    }
+  }
+
+  /// Moves the mean alone, with the gains of step `last`, until a gap. Returns the last step done.
+  /// M is the number of measurements, or `Dynamic`.
+  template <int M>
+  KALMIX_NOINLINE Index coast(Index last, Index end, const Outputs<Scalar>& out,
+                              const Gains<Scalar> gains, Tape<Scalar>* tape) {
+    const auto space = form.space;
+    const Sensor<Scalar>& sensor = steps.sensor;
+    const Transition<Scalar>& move = steps.transition(last - 1);
+    const auto z = task_.problem.z.of(stretch.series), d = task_.problem.d.of(stretch.series);
+    const Index m = M == Dynamic ? sensor.m() : M;
+    const bool offset_varies = task_.problem.offset_varies();
+    typename Form::Space::Vector x = form.state.x, next = x;
+    Eigen::Matrix<Scalar, M, 1> values;
+    values.resize(m);
+    Real squares = 0;
+    Index t = last + 1;
+    for (; t < end; ++t) {
+      if (KALMIX_UNLIKELY(offset_varies)) steps.transition(t - 1);
+      sensor.template whiten<M>(values.data(), z[t], d[t]);
+      apply(space, next.data(), move.F.data(), x.data(), move.offset.data(), space.n());
+      Real nis = 0;
+      for (Index s = 0; s < m; ++s) {
+        const Scalar innovation = values[s] -= dot(space, sensor.row(s), next.data());
+        add_scaled(space, next.data(), gains.gain + s * space.rows(), innovation);
+        nis += real_part(conjugate(innovation) * (innovation * gains.weight[s]));
+      }
+      // A gap makes this NaN. The full step deals with that, and with whatever else is not finite.
+      if (KALMIX_UNLIKELY(!(nis < infinity<Scalar>))) break;
+      copy(space, x.data(), next.data());
+      squares += nis;
+      store(space, out, t, Moments<Scalar>{x.data(), form.state.P.data()});
+      if (out.nis) *out.nis[t] = nis;
+      if (tape) {
+        tape->source(t) = last;
+        copy(space, tape->mean(t), x.data());
+        for (Index s = 0; s < m; ++s) tape->gains(t).innovation[s] = values[s];
+      }
+    }
+    const Index done = t - 1 - last;
+    form.state.x = x;
+    score.squares += squares;
+    score.count += done * m;
+    for (Index s = 0; s < m; ++s) score.logs -= static_cast<Real>(done) * std::log(gains.weight[s]);
+    return t - 1;
+  }
+
+  KALMIX_NOINLINE void before_update(Index t, const Outputs<Scalar>& out) {
+    if (out.any_prediction()) {
+      const auto state = form.moments(out.predicted_cov || out.innovation_cov);
+      details_.predicted(out, task_.problem, stretch.series, t, state);
+    }
+    if (task_.problem.gate > 0) before_ = form.state, score_before_ = score;
+  }
+
+  KALMIX_NOINLINE void after_update(Index t, const Outputs<Scalar>& out, Updated<Scalar>& updated,
+                                    const Gains<Scalar>& gains, Tape<Scalar>* tape) {
+    updated = gated(updated, task_.problem.gate);
+    const bool rejected = updated.status == Status::rejected;
+    if (rejected) updated.status = Status::ok;
+    if (updated.status != Status::ok) return;
+    if (out.nis) {
+      *out.nis[t] = steps.sensor.count() > 0 ? updated.nis : std::numeric_limits<Real>::quiet_NaN();
+    }
+
+    if (out.rejected) *out.rejected[t] = rejected;
+    if (rejected) {
+      form.state = *before_, score = score_before_;
+      form.settle();
+      steps.sensor.drop();
+      if (tape) tape->blank(t);
+    }
+    if (out.gain) details_.gain(out.gain[t], steps.sensor, gains.gain);
+  }
+
+  Task<Scalar> task_;
+  Details<Scalar> details_;
+  Tape<Scalar> scratch_;
+  Settling<Scalar> settling_;
+  const bool constant_;
+  std::optional<typename Form::State> before_;
+  Score<Scalar> score_before_;
+};
+
+}  // namespace kalmix::detail

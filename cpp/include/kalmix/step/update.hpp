@@ -1,0 +1,157 @@
+// The measurement update, one scalar at a time, over any form.
+#pragma once
+
+#include "kalmix/status.hpp"
+#include "kalmix/step/score.hpp"
+#include "kalmix/step/sensor.hpp"
+
+namespace kalmix::detail {
+
+/// The factor by which a fast form may cancel before `auto` leaves it: six digits of sixteen.
+inline constexpr double most_cancellation = 1e6;
+
+/// What a form says of the state. The variance is infinite along the `free_count` columns at
+/// `free`; `cov` is the finite part.
+template <class Scalar>
+struct Moments {
+  const Scalar* mean;
+  const Scalar* cov;
+  const Scalar* free = nullptr;
+  Index free_count = 0;
+};
+
+/// One scalar measurement against its prediction.
+template <class Scalar>
+struct Innovation {
+  Scalar value;
+  RealOf<Scalar> variance;  ///< 0 if the measurement told nothing and was skipped.
+  RealOf<Scalar> weight;    ///< 1 / variance, or 0.
+  bool doubtful = false;    ///< The variance is small beside the rounding in P.
+};
+
+/// Where an update leaves, slot by slot, what the smoother and a frozen filter need.
+template <class Scalar>
+struct Gains {
+  Scalar* gain = nullptr;  ///< One padded column a slot; null to record nothing.
+  RealOf<Scalar>* weight = nullptr;
+  Scalar* innovation = nullptr;
+};
+
+template <class Scalar>
+struct Updated {
+  Status status = Status::ok;
+  Index component = -1;    ///< The one that failed.
+  RealOf<Scalar> nis = 0;  ///< The normalised innovation squared.
+};
+
+/// Takes a measurement without noise. Whether its variance is zero is judged against the largest
+/// variances that rounding has been left by, and a state that it determines becomes exactly known.
+template <class Form, class Scalar, class... Follower>
+KALMIX_NOINLINE Innovation<Scalar> observe_exact(Form& form, const Scalar* h, Scalar innovation,
+                                                 Follower&... follower) {
+  using Real = RealOf<Scalar>;
+  const Index n = form.space.n();
+  auto& peak = form.state.peak;
+  auto& before = form.variances;
+  Real scale = 0;
+  Index used = 0;
+  for (Index i = 0; i < n; ++i) {
+    before[i] = form.variance(i);
+    peak[i] = std::max(peak[i], before[i]);
+    scale += abs2(h[i]) * peak[i];
+    used += h[i] != Scalar(0);
+  }
+  const Real variance = form.project(h);
+  const bool doubtful = variance * Real(most_cancellation) < scale;
+  if (variance <= Form::resolution() * scale) {
+    form.gain.setZero();
+    return {innovation, 0, 0, doubtful};
+  }
+  form.absorb(h, Real(0), 1 / variance, innovation, follower...);
+  Index measured = -1;  // The state that h reads, if it reads only one.
+  bool cancelled = false;
+  for (Index i = 0; i < n; ++i) {
+    const Real after = form.variance(i);
+    if (used == 1 && h[i] != Scalar(0)) measured = i;
+    cancelled |= i != measured && after * 1000 < before[i];
+    if (i == measured || after <= Form::resolution() * before[i]) form.make_known(i);
+  }
+  // Its variance is now exactly 0, so its size is history unless others were cancelled with it.
+  if (measured >= 0 && !cancelled) peak[measured] = 0;
+  return {innovation, variance, 1 / variance, doubtful};
+}
+
+/// Takes the scalar measurement z = h' x + noise of variance r.
+template <class Form, class Scalar, class... Follower>
+KALMIX_INLINE Innovation<Scalar> observe(Form& form, const Scalar* h, RealOf<Scalar> r, Scalar z,
+                                         Follower&... follower) {
+  const Scalar innovation = z - dot(form.space, h, form.state.x.data());
+  if (KALMIX_UNLIKELY(r == 0)) return observe_exact(form, h, innovation, follower...);
+  const auto variance = form.project(h) + r;
+  const auto weight = 1 / variance;
+  form.absorb(h, r, weight, innovation, follower...);
+  return {innovation, variance, weight};
+}
+
+/// Leaves nothing half done in a form whose state is about to be replaced.
+template <class Form>
+KALMIX_NOINLINE bool settle_after_failure(Form& form) {
+  return form.settle();
+}
+
+/// Takes what `sensor` has read. When `guarded`, a form that would cancel says so instead.
+/// After a failure the form's state is undefined.
+template <class Form, class Reading, class Scalar>
+KALMIX_INLINE Updated<Scalar> update(Form& form, Reading& sensor, Score<Scalar>& score,
+                                     const Gains<Scalar>& gains, bool guarded) {
+  Updated<Scalar> result;
+  const Index count = sensor.count();
+  if (guarded && count > 0 && KALMIX_UNLIKELY(form.cancels(sensor.load()))) {
+    return {settle_after_failure(form) ? Status::imprecise : Status::overflow};
+  }
+  const auto failed = [&](Status status, Index slot) {
+    settle_after_failure(form);
+    return Updated<Scalar>{status, sensor.component(slot)};
+  };
+  for (Index s = 0; s < count; ++s) {
+    const Innovation<Scalar> seen = form.take(sensor.row(s), sensor.noise(s), sensor.value(s));
+    if (KALMIX_UNLIKELY(seen.doubtful && guarded)) return failed(Status::imprecise, s);
+    if (KALMIX_UNLIKELY(!(seen.variance > 0))) {
+      if (is_nan(seen.variance)) return failed(Status::overflow, s);
+      if (sensor.noise(s) > 0) return failed(Status::imprecise, s);
+      if (!sensor.agrees(s, seen.value, form.moments(false).mean)) {
+        return failed(Status::contradiction, s);
+      }
+    } else {
+      score.add_variance(seen.variance);
+      result.nis += real_part(conjugate(seen.value) * (seen.value * seen.weight));
+      if (KALMIX_UNLIKELY(!(result.nis + seen.variance < infinity<Scalar>))) {
+        return failed(Status::overflow, s);
+      }
+    }
+    if (gains.gain) form.record(gains, s, seen);
+  }
+  score.squares += result.nis;
+  if (KALMIX_UNLIKELY(!form.settle())) result.status = Status::overflow;
+  return result;
+}
+
+/// The update as a gate on the NIS sees it; 0 is no gate. A contradiction is infinitely far out.
+template <class Scalar>
+KALMIX_INLINE Updated<Scalar> gated(Updated<Scalar> updated, RealOf<Scalar> gate) {
+  if (!(gate > 0)) return updated;
+  if (updated.status == Status::contradiction) return {Status::rejected, -1, infinity<Scalar>};
+  if (updated.status == Status::ok && updated.nis > gate) updated.status = Status::rejected;
+  return updated;
+}
+
+/// The record of a form whose `gain` is all there is to tell.
+template <class Form, class Scalar>
+KALMIX_INLINE void record_gain(const Form& form, const Gains<Scalar>& gains, Index slot,
+                               const Innovation<Scalar>& seen) {
+  copy(form.space, gains.gain + slot * form.space.rows(), form.gain.data());
+  gains.weight[slot] = seen.weight;
+  gains.innovation[slot] = seen.value;
+}
+
+}  // namespace kalmix::detail

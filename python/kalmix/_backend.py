@@ -1,0 +1,117 @@
+"""Chooses between the compiled modules and the reference."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import os
+import platform
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from kalmix._errors import ModelError
+
+if TYPE_CHECKING:
+    from kalmix._core import Backend
+
+
+def _load_native() -> tuple[Any, str]:
+    """The best module for this processor and its name, or None and what went wrong."""
+    wanted = os.environ.get("KALMIX_ISA") or "auto"
+    if wanted not in ("auto", "portable"):
+        warnings.warn(f"KALMIX_ISA={wanted!r} is ignored: use 'portable'", RuntimeWarning, 2)
+    try:
+        portable = importlib.import_module("kalmix._core.portable")
+    except ImportError as error:
+        return None, str(error)
+    if wanted != "portable" and portable.has_avx2():
+        try:
+            return importlib.import_module("kalmix._core.avx2"), "avx2"
+        except ImportError:
+            pass  # Not every compiler builds it.
+    return portable, "portable"
+
+
+_native, _native_note = _load_native()
+if _native is None:
+    warnings.warn(
+        f"kalmix's compiled extension cannot be imported ({_native_note}); using the NumPy "
+        "reference, which is hundreds of times slower. Reinstall kalmix to build it.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+
+
+@functools.cache
+def _reference() -> Backend:
+    return cast("Backend", importlib.import_module("kalmix.reference._entry"))
+
+
+def choose(name: str | None = None) -> tuple[Backend, str]:
+    """The backend of that name, or the default, and its name."""
+    asked = name if name is not None else os.environ.get("KALMIX_BACKEND")
+    if asked is None or (name is None and asked == ""):
+        asked = "reference" if _native is None else "native"
+    if isinstance(asked, str):
+        if asked == "native" and _native is not None:
+            return _native, asked
+        if asked == "reference" or (asked == "native" and name is None):
+            return _reference(), "reference"
+        if asked == "native":
+            raise ModelError(f"backend='native' is not available ({_native_note}); reinstall kalmix")
+    source = "KALMIX_BACKEND" if name is None else "backend"
+    raise ModelError(f"{source} must be 'native' or 'reference', not {asked!r}")
+
+
+def fastest() -> Backend:
+    """For checking input, where the two backends cannot differ."""
+    return _reference() if _native is None else cast("Backend", _native)
+
+
+def default_workers() -> int:
+    """The processors that this process may use, and no more than OMP_NUM_THREADS."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(count or 1, int(limit)) if limit.isdecimal() and int(limit) > 0 else count or 1
+
+
+def show_config() -> None:
+    """Print the version, the backend, the instruction set and the number of threads in use.
+
+    Examples
+    --------
+    >>> km.show_config()
+    kalmix ...
+    """
+    from kalmix import __version__
+
+    if _native is None:
+        extension = f"not available ({_native_note})"
+    else:
+        eigen = ".".join(map(str, _native.eigen))
+        extension = f"{_native_note}, built with {_native.compiler} and Eigen {eigen}"
+    print(
+        f"kalmix {__version__}\n"
+        f"backend:   {choose()[1]}\n"
+        f"extension: {extension}\n"
+        f"workers:   {default_workers()}\n"
+        f"platform:  Python {platform.python_version()}, NumPy {np.__version__}, "
+        f"{platform.system()} {platform.machine()}"
+    )
+
+
+def get_include() -> str:
+    """The directory to put on a C++ compiler's include path for ``<kalmix/kalmix.hpp>``.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> (Path(km.get_include()) / "kalmix" / "kalmix.hpp").exists()
+    True
+    """
+    # An editable install keeps the headers beside the extension, and not beside this file.
+    package = Path(__file__).parent if _native is None else Path(_native.__file__).parents[1]
+    return str(package / "include")

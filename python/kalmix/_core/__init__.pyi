@@ -1,0 +1,63 @@
+"""What `portable`, `avx2` and `kalmix.reference._entry` each provide."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
+
+from kalmix._problem import Problem
+from kalmix._stream_input import StreamInput
+from kalmix._types import Array
+
+# The mean, the spread, whether that is a root, the unknown start, the correlated measurement.
+StreamState: TypeAlias = tuple[Array, Array, bool, Array | None, Array | None]
+# The innovation, its covariance, the gain and the NIS.
+LastUpdate: TypeAlias = tuple[Array, Array, Array, float]
+
+class Stream(Protocol):
+    def start(self, state: StreamState, /) -> int:
+        """Starts afresh, keeping the likelihood, and returns a status."""
+
+    def save(self) -> StreamState: ...
+    def steps(self) -> tuple[Callable[..., None], Callable[..., bool]]:
+        """`predict` and `update`, which take what the user passes."""
+
+    def moment(self, cov: bool, /) -> Array: ...
+    def explain(self) -> LastUpdate | None: ...
+    def set_last(self, last: LastUpdate | None, /) -> None: ...
+    def form(self) -> int: ...
+    def loglik(self) -> float: ...
+    def set_loglik(self, value: float, /) -> None: ...
+
+class Backend(Protocol):
+    # From (F, H, Q, R, G, S, B, c, d), a form and the helper that reads arguments.
+    Stream: Callable[[tuple[Any, ...], int, StreamInput], Stream]
+
+    def run(self, problem: Problem, job: int, form: int, outputs: dict[str, Array], workers: int, /) -> None:
+        """Fills the outputs. `report` gets each series' status, step, component and form."""
+
+    def propagate(self, F: Array, states: Array, /) -> None:
+        """Adds F[t] states[t] to states[t + 1], in order, for states of shape (N, T, n)."""
+
+    def predict_bank(self, tracks: Problem, mean: Array, cov: Array, /) -> tuple[int, int, int]:
+        """Writes each track's prediction. Returns a status, a track and a component."""
+
+    def update_bank(self, measured: Problem, rows: Array, mean: Array, cov: Array, unused: Array, /) -> tuple[int, int, int]:
+        """Updates these rows of the states in place, and flags the measurements not used."""
+
+    def bank_distances(self, tracks: Problem, detections: Array, squared: bool, /) -> Array: ...
+    def solve_riccati(self, continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None, /) -> tuple[Array, int]:
+        """P, and the squarings that its closed loop took to shrink, or -1 if P is no solution."""
+
+    def solve_plain_riccati(self, continuous: bool, F: object, H: object, Q: object, R: object, /) -> Array | None:
+        """P, if the arguments are valid float64 arrays and the closed loop is well inside."""
+
+    def flow(self, A: Array, W: Array, Y: Array | None, times: Array, /) -> tuple[Array, int]:
+        """F, W and, if given, Y over each time, stacked; and the first that overflowed, or -1."""
+
+    def all_finite(self, array: Array, /) -> bool: ...
+    def symmetrize(self, stack: Array, tolerance: float, /) -> tuple[int, int] | None:
+        """Makes each matrix Hermitian in place, or returns the first flawed one and its flaw."""
+
+    def take_roots(self, stack: Array, /) -> None:
+        """Replaces each covariance by a square root of it."""
+
+    def same_gaps(self, z: Array, /) -> bool: ...

@@ -1,0 +1,181 @@
+"""Fitting: the calls, and what they give."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from kalmix import _em
+from kalmix._convert import common_type, count, option, positive, rows_of
+from kalmix._errors import ConvergenceWarning, ModelError, import_extra
+from kalmix._free import FreeMatrices, read_free
+from kalmix._mle import Peak, Search
+from kalmix._model import Model
+from kalmix._parameters import Built, Parametrization
+from kalmix._problem import Data, read_data
+from kalmix._stored import Record
+from kalmix._types import Array, Numbers
+
+
+class Fit(Record, kind="Fit"):
+    """A fitted model. `Model.fit` and `kalmix.fit` make it.
+
+    Attributes
+    ----------
+    model : Model
+    loglik : float
+        Summed over the series.
+    converged : bool
+    message : str
+    history : ndarray
+        The log-likelihood at the start and after each iteration.
+    params : dict or ndarray
+        The fitted matrices or parameters by name, or the vector that `build` takes.
+    stderr : dict or ndarray
+        Their standard errors, from the curvature of the log-likelihood: 0 for an entry that was
+        fixed, NaN for a variance at 0 and for whatever the data do not determine.
+    n_params, n_observed : int
+        The free parameters, and the components that are not missing.
+    """
+
+    model: Model
+    loglik: float
+    converged: bool
+    message: str
+    history: Array
+    params: Any
+    stderr: Any
+    n_params: int
+    n_observed: int
+
+    @property
+    def aic(self) -> float:
+        """``2 n_params - 2 loglik``"""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """``log(n_observed) n_params - 2 loglik``"""
+        return math.log(self.n_observed) * self.n_params - 2 * self.loglik
+
+    def __repr__(self) -> str:
+        lines = [f"Fit: {self.message}", f"  loglik {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"]
+        named = isinstance(self.params, dict)
+        for name, values in (self.params if named else {"params": self.params}).items():
+            errors = np.asarray(self.stderr[name] if named else self.stderr)
+            for place in map(tuple, np.argwhere(errors != 0)):
+                label = f"{name}{list(map(int, place))}" if errors.size > 1 else name
+                lines.append(f"  {label:<18} {np.asarray(values)[place]:>12.6g} +/- {errors[place]:.3g}")
+        return "\n".join(lines if len(lines) <= 42 else [*lines[:42], "  ..."])
+
+
+def fit(build: Callable[[Array], Model], start: Numbers, z: Numbers, u: Numbers = None, *,
+        max_iter: int = 1000, tol: float = 1e-7, progress: bool = False) -> Fit:
+    """Fit any parametrisation of a model by maximum likelihood.
+
+    Parameters
+    ----------
+    build : callable
+        From a vector like `start` to a `Model`. The search keeps away from vectors for which it
+        raises `ModelError`, but works best where every vector is valid: take logs of variances.
+    start : array_like, shape (k,)
+    z, u, max_iter, tol, progress
+        As for `Model.fit`.
+
+    Examples
+    --------
+    >>> fit = km.fit(lambda p: km.Model(1, 1, 0, np.exp(p[0])), [0.0], [1.0, 2.0, 6.0])
+    >>> np.exp(fit.params).round(3)
+    array([7.])
+    """
+    return maximise(Built(build, start), z, u, max_iter, tol, progress)
+
+
+def fit_matrices(model: Model, z: Numbers, u: Numbers, free: Any, method: str, max_iter: int, tol: float, progress: bool) -> Fit:
+    entries = read_free(model, free)
+    parameters = FreeMatrices(model, entries)
+    if option(method, "method", ("mle", "em")) == 0:
+        return maximise(parameters, z, u, max_iter, tol, progress)
+    data, observed = _read(model, z, u)
+    _em.check(model, data, entries)
+    with _ticker(progress) as tick:
+        fitted, history, trouble = _em.iterate(model, data, entries, count(max_iter, "max_iter"), positive(tol, "tol"), tick)
+    peak = Search(parameters, data, observed, tick).peak(parameters.values_of(fitted))
+    params = {entry.name: getattr(fitted, entry.name) for entry in entries}
+    return _finish(parameters, peak._replace(loglik=history[-1]), fitted, params, history, trouble, observed)
+
+
+def maximise(parameters: Parametrization, z: Numbers, u: Numbers, max_iter: int, tol: float, progress: bool) -> Fit:
+    data, observed = _read(parameters.build(parameters.start), z, u)
+    with _ticker(progress) as tick:
+        search = Search(parameters, data, observed, tick)
+        peak, trouble = search.maximise(count(max_iter, "max_iter"), positive(tol, "tol"))
+    model, params = parameters.build(peak.values), parameters.report(peak.values)
+    return _finish(parameters, peak, model, params, search.history, trouble, observed)
+
+
+def _read(model: Model, z: Numbers, u: Numbers) -> tuple[Data, int]:
+    data = read_data(model._system, z, u)
+    data = data._replace(z=rows_of(data.z, common_type(data.z), "z"))
+    present = np.count_nonzero(~np.isnan(data.z))
+    if not present or not math.prod(data.batch):
+        raise ModelError("z has no measurement to fit to")
+    return data, int(present) * math.prod(data.batch) // math.prod(data.z.shape[:-2])
+
+
+@contextlib.contextmanager
+def _ticker(progress: bool) -> Iterator[Callable[[float], None]]:
+    if not progress:
+        yield lambda loglik: None
+        return
+    with import_extra("tqdm.auto", "progress").tqdm(desc="fit", unit="step") as bar:
+
+        def tick(loglik: float) -> None:
+            bar.set_postfix_str(f"loglik {loglik:.4f}", refresh=False)
+            bar.update()
+
+        yield tick
+
+
+def _depth_of_caller() -> int:
+    """The stack level, for a warning, of the first frame outside kalmix."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("kalmix."):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def _finish(parameters: Parametrization, peak: Peak, model: Model, params: Any, history: list[float], trouble: str | None, observed: int) -> Fit:
+    message = f"did not converge: {trouble}" if trouble else f"converged in {len(history) - 1} iterations"
+    if trouble:
+        warnings.warn(f"the fit {message}", ConvergenceWarning, _depth_of_caller())
+    return Fit(
+        model=model, loglik=peak.loglik, converged=trouble is None, message=message, history=np.array(history),
+        params=params, stderr=_standard_errors(parameters, peak), n_params=len(peak.values), n_observed=observed,
+    )
+
+
+@np.errstate(all="ignore")
+def _standard_errors(parameters: Parametrization, peak: Peak) -> Any:
+    """By the delta method, through the map from the vector to what is reported."""
+
+    def report(values: Array) -> dict[Any, Array]:
+        reported = parameters.report(values)
+        named = reported if isinstance(reported, dict) else {None: reported}
+        return {name: np.where(np.isinf(value), 0, value) for name, value in named.items()}
+
+    steps = 1e-7 * parameters.scales(peak.values)
+    middle, moved = report(peak.values), [report(peak.values + step) for step in np.diag(steps)]
+    loose, cov = np.isnan(peak.cov.diagonal()), np.nan_to_num(peak.cov)
+    errors = {}
+    for name, value in middle.items():
+        slopes = np.stack([other[name] - value for other in moved], axis=-1) / steps
+        variance = np.abs(((slopes @ cov) * slopes.conj()).sum(axis=-1))
+        errors[name] = np.where((slopes[..., loose] != 0).any(axis=-1), np.nan, np.sqrt(variance))[()]
+    return errors.get(None, errors)

@@ -1,0 +1,374 @@
+"""The linear-Gaussian model. Its methods document the jobs, and other modules do them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kalmix import _series, _simulate, _types
+from kalmix._engine import read_options
+from kalmix._errors import ModelError
+from kalmix._stored import Stored
+from kalmix._system import read_names, read_system
+
+if TYPE_CHECKING:
+    from kalmix._fit import Fit
+    from kalmix._result import Result
+    from kalmix._steady import Covariances, SteadyState
+    from kalmix._types import Array, Numbers
+
+
+class Model(Stored, kind="Model"):
+    """A linear-Gaussian state-space model: immutable, and checked once.
+
+    ::
+
+        x[t+1] = F x[t] + B u[t] + c + G w[t]      w ~ N(0, Q)
+        z[t]   = H x[t] + d + v[t]                 v ~ N(0, R),  cov(w[t], v[t]) = S
+
+    Parameters
+    ----------
+    F, H, Q, R : array_like, shapes (n, n), (m, n), (k, k), (m, m)
+        Leading axes broadcast against ``(..., T)``, so ``(T, n, n)`` varies by step and
+        ``(N, 1, n, n)`` by series. A scalar covariance is a multiple of the identity and a 1-D one
+        is a diagonal. Without G, k is n.
+    x0 : array_like, shape (..., n), optional
+        The mean of the state at the first measurement; zero by default.
+    P0 : array_like of shape (..., n, n), "diffuse" or "stationary"
+        Its covariance. ``inf`` on the diagonal marks a state as diffuse, that is, unknown.
+    B, G, S, c, d : array_like, shapes (n, p), (n, k), (k, m), (n,), (m,), optional
+    predict_first : bool
+        Put the prior one step before the first measurement. Entry t of F, Q, B, G, c and u then
+        leads into step t, and not out of it.
+    state_names : sequence of str, optional
+
+    Examples
+    --------
+    >>> model = km.Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=[0, 0.01], R=1)
+    >>> model.filter([1.0, 2.0, 3.0]).mean[-1]
+    array([3., 1.])
+    """
+
+    __slots__ = ("_defaults", "_state_names", "_system")
+
+    def __init__(
+        self, F: Numbers, H: Numbers, Q: Numbers, R: Numbers, *, x0: Numbers = None,
+        P0: Numbers = "diffuse", B: Numbers = None, G: Numbers = None, S: Numbers = None,
+        c: Numbers = None, d: Numbers = None, predict_first: bool = False,
+        state_names: Iterable[str] | None = None,
+    ) -> None:
+        self._system = read_system(F, H, Q, R, x0, P0, B, G, S, c, d, predict_first)
+        self._state_names = None if state_names is None else read_names(state_names, self.n_states)
+        # What `replace` must work out again, because it was not given as numbers.
+        self._defaults: dict[str, Any] = {"x0": None} if x0 is None else {}
+        if isinstance(P0, str):
+            self._defaults["P0"] = P0
+
+    @property
+    def F(self) -> Array:
+        return self._system.matrices.F
+
+    @property
+    def H(self) -> Array:
+        return self._system.matrices.H
+
+    @property
+    def Q(self) -> Array:
+        return self._system.matrices.Q
+
+    @property
+    def R(self) -> Array:
+        return self._system.matrices.R
+
+    @property
+    def B(self) -> Array | None:
+        return self._system.matrices.B
+
+    @property
+    def G(self) -> Array | None:
+        return self._system.matrices.G
+
+    @property
+    def S(self) -> Array | None:
+        return self._system.matrices.S
+
+    @property
+    def c(self) -> Array | None:
+        return self._system.matrices.c
+
+    @property
+    def d(self) -> Array | None:
+        return self._system.matrices.d
+
+    @property
+    def x0(self) -> Array:
+        return self._system.start.mean
+
+    @property
+    def P0(self) -> Array:
+        """Always numbers: the stationary covariance, or ``inf`` for each diffuse state."""
+        return self._system.P0
+
+    @property
+    def predict_first(self) -> bool:
+        return self._system.predict_first
+
+    @property
+    def state_names(self) -> tuple[str, ...] | None:
+        return self._state_names
+
+    @property
+    def n_states(self) -> int:
+        return int(self.F.shape[-1])
+
+    @property
+    def n_measurements(self) -> int:
+        return int(self.H.shape[-2])
+
+    def replace(self, **changes: Any) -> Model:
+        """A copy with some arguments changed.
+
+        Examples
+        --------
+        >>> km.Model(1, 1, 1, 1).replace(R=4).R
+        array([[4.]])
+        """
+        arguments = self._arguments()
+        if unknown := [name for name in changes if name not in arguments]:
+            raise ModelError(f"a Model has no {unknown[0]!r}; it has {', '.join(arguments)}")
+        return Model(**{**arguments, **changes})
+
+    def filter(
+        self, z: Numbers, u: Numbers = None, *, form: str = "auto", keep: str | Iterable[str] = ("mean", "cov"),
+        after: Result | None = None, errors: str = "raise", backend: str | None = None,
+        workers: int | None = None, gate: float | None = None,
+    ) -> Result:
+        """Estimate each state from the measurements up to it.
+
+        Parameters
+        ----------
+        z : array_like, shape (..., T, m), or (T,) when m is 1
+            Leading axes are independent series. NaN, None or a masked entry is missing.
+        u : array_like, shape (..., T, p) or (..., T - 1, p), optional
+        form : {"auto", "covariance", "joseph", "information", "sqrt"}
+            "auto" is the fastest form that keeps its digits.
+        keep : sequence of str, or "all"
+            What to store, of mean, cov, std, predicted_mean, predicted_cov, innovation,
+            innovation_cov, gain and nis.
+        after : Result, optional
+            Go on where this result ended.
+        errors : {"raise", "nan"}
+            With "nan", a series that fails is NaN and its ``status`` is not 0.
+        backend : {"native", "reference"}, optional
+        workers : int, optional
+            The most threads to use. The result does not depend on it.
+        gate : float, optional
+            Leave out a step whose NIS is above this, and mark it in ``rejected``.
+
+        Examples
+        --------
+        >>> km.Model(1, 1, 1, 1).filter([1.0, None, 5.0]).mean.ravel()
+        array([1., 1., 4.])
+        """
+        options = read_options(form, errors, backend, workers)
+        return _series.run(self, _types.FILTER, z, u, keep, after, gate, options)
+
+    def smooth(
+        self, z: Numbers, u: Numbers = None, *, form: str = "auto", keep: str | Iterable[str] = ("mean", "cov"),
+        after: Result | None = None, errors: str = "raise", backend: str | None = None,
+        workers: int | None = None, gate: float | None = None,
+    ) -> Result:
+        """Estimate each state from all the measurements.
+
+        The arguments are those of `filter`, and `keep` may add "lag_cov".
+
+        Examples
+        --------
+        >>> km.Model(1, 1, 1, 1).smooth([1.0, None, 5.0]).mean.ravel()
+        array([2., 3., 4.])
+        """
+        options = read_options(form, errors, backend, workers)
+        return _series.run(self, _types.SMOOTH, z, u, keep, after, gate, options)
+
+    def loglik(
+        self, z: Numbers, u: Numbers = None, *, form: str = "auto", after: Result | None = None,
+        errors: str = "raise", backend: str | None = None, workers: int | None = None,
+    ) -> Any:
+        """The log-likelihood, a float or one for each series, in memory that does not grow with T.
+
+        The arguments are those of `filter`.
+
+        Examples
+        --------
+        >>> round(km.Model(1, 1, 1, 1, P0=1).loglik([1.0]), 6)
+        -1.515512
+        """
+        return _series.loglik(self, z, u, after, read_options(form, errors, backend, workers))
+
+    def loglik_gradient(
+        self, z: Numbers, u: Numbers = None, *, wrt: str | Iterable[str] = ("Q", "R"), backend: str | None = None,
+    ) -> tuple[float, dict[str, Array]]:
+        """The log-likelihood, summed over the series, and its exact gradient from one backward pass.
+
+        Parameters
+        ----------
+        wrt : sequence of str
+            Any of F, H, Q, R, G, B, c, d, x0 and P0. The model must be real and have no S.
+
+        Returns
+        -------
+        loglik : float
+        gradient : dict of ndarray
+            Shaped as the model's arrays. For a covariance it is symmetric, and a symmetric change
+            D moves the log-likelihood by ``(gradient * D).sum()``.
+
+        Examples
+        --------
+        >>> km.Model(1, 1, 1, 1, P0=1).loglik_gradient([2.0], wrt="R")[1]
+        {'R': array([[0.25]])}
+        """
+        from kalmix._gradient import loglik_gradient
+
+        return loglik_gradient(self, z, u, wrt, backend)
+
+    def fit(
+        self, z: Numbers, u: Numbers = None, *, free: str | Iterable[str] | Mapping[str, Any] = ("Q", "R"),
+        method: str = "mle", max_iter: int = 1000, tol: float = 1e-7, progress: bool = False,
+    ) -> Fit:
+        """Fit some of the matrices to the data, starting from the model's own values.
+
+        Parameters
+        ----------
+        z, u : array_like
+            As for `filter`. The series of a batch share the fitted model.
+        free : sequence of str, or dict
+            Any of F, H, Q, R, B, G, c, d, x0 and P0. A dict maps each to "full", "diagonal",
+            "scale" (one factor on the whole matrix) or a boolean mask; other entries stay.
+        method : {"mle", "em"}
+        max_iter : int
+        tol : float
+            Stop when no more than about this much log-likelihood is left to gain.
+        progress : bool
+            Show a tqdm bar.
+
+        Examples
+        --------
+        >>> fit = km.Model(1, 1, 0, 1).fit([1.0, 2.0, 6.0], free="R")
+        >>> fit.model.R.round(3), fit.converged
+        (array([[7.]]), True)
+        """
+        from kalmix._fit import fit_matrices
+
+        return fit_matrices(self, z, u, free, method, max_iter, tol, progress)
+
+    def simulate(self, steps: int, u: Numbers = None, *, size: Any = None, rng: Any = None) -> tuple[Array, Array]:
+        """Draw states ``(*size, ..., steps, n)`` and measurements ``(*size, ..., steps, m)``.
+
+        `rng` is a seed or a Generator. A diffuse state starts at its entry of x0.
+
+        Examples
+        --------
+        >>> states, z = km.Model(np.eye(3), [1, 1, 0], 1, 1).simulate(50, size=4, rng=0)
+        >>> states.shape, z.shape
+        ((4, 50, 3), (4, 50, 1))
+        """
+        return _simulate.simulate(self._system, steps, u, size, rng)
+
+    def sample_posterior(
+        self, z: Numbers, u: Numbers = None, *, size: Any = None, rng: Any = None, backend: str | None = None,
+    ) -> Array:
+        """Draw whole state paths given the data, ``(*size, ..., T, n)``.
+
+        Examples
+        --------
+        >>> km.Model(1, 1, 1, 1).sample_posterior([1.0, None, 5.0], size=100, rng=0).shape
+        (100, 3, 1)
+        """
+        return _simulate.sample_posterior(self._system, z, u, size, rng, backend)
+
+    def covariances(self, steps: int, *, form: str = "auto", backend: str | None = None) -> Covariances:
+        """The Riccati iteration: the covariances and gains that any data without gaps would give.
+
+        Examples
+        --------
+        >>> km.Model(1, 1, 0, 1, P0=1).covariances(3).gain.ravel().round(3)
+        array([0.5  , 0.333, 0.25 ])
+        """
+        from kalmix._steady import covariances
+
+        return covariances(self, steps, form, backend)
+
+    def steady_state(self, *, backend: str | None = None) -> SteadyState:
+        """What the filter of a constant model converges to.
+
+        Raises
+        ------
+        NoSteadyStateError
+            Naming the mode that no sensor sees, or that no noise drives.
+
+        Examples
+        --------
+        >>> steady = km.Model(0.8, 1, 0.36, 1).steady_state()
+        >>> steady.gain, steady.poles
+        (array([[0.375]]), array([0.5]))
+        """
+        from kalmix._steady import steady_state
+
+        return steady_state(self, backend)
+
+    def root_locus(self, ratios: Numbers) -> Array:
+        """The steady filter's poles as Q is multiplied by each ratio, ``(len(ratios), n)``.
+
+        Each column follows one branch.
+
+        Examples
+        --------
+        >>> km.Model(2, 1, 1, 1).root_locus([1e-9, 1e9]).real.round(3).ravel()
+        array([0.5, 0. ])
+        """
+        from kalmix._frequency import root_locus
+
+        return root_locus(self, ratios)
+
+    def __repr__(self) -> str:
+        return describe(type(self).__name__, self._arguments())
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            **self._system.matrices._asdict(), "x0": self.x0, "P0": self.P0, **self._defaults,
+            "predict_first": self.predict_first, "state_names": self.state_names,
+        }
+
+    def _names(self) -> tuple[str, ...]:
+        return self.state_names or tuple(f"x{i}" for i in range(self.n_states))
+
+    def _unchecked(self, **changes: Any) -> Model:
+        """A copy with other fields in its System, for a caller who knows that they are valid."""
+        other = object.__new__(Model)
+        other._system = self._system._replace(**changes)
+        other._state_names, other._defaults = self._state_names, self._defaults
+        return other
+
+    def _state(self) -> dict[str, Any]:
+        return self._arguments()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        Model.__init__(self, **state)
+
+
+def describe(kind: str, arguments: dict[str, Any]) -> str:
+    """A call that shows small arrays whole and large ones by their shape."""
+
+    def show(value: Any) -> str:
+        if not isinstance(value, np.ndarray):
+            return repr(value)
+        if value.size > 16:
+            return f"<{' x '.join(map(str, value.shape))}>"
+        text = np.array2string(value, separator=", ", formatter={"all": lambda x: f"{x:.6g}"})
+        return " ".join(text.split())
+
+    shown = [f"{name}={show(value)}" for name, value in arguments.items() if value is not None and value is not False]
+    line = f"{kind}({', '.join(shown)})"
+    return line if len(line) <= 88 else f"{kind}(\n" + "".join(f"    {part},\n" for part in shown) + ")"

@@ -1,0 +1,66 @@
+"""The ways to give P0, and the start that a backend gets from them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmix import _backend, _matrices
+from kalmix._convert import as_numbers, at
+from kalmix._errors import ModelError
+from kalmix._types import Array, Numbers
+
+
+class Start(NamedTuple):
+    """A state in a backend's terms. Each array may have leading axes for the series."""
+
+    mean: Array
+    spread: Array  # The finite part of the covariance, or a square root of it if `rooted`.
+    rooted: bool
+    # The rows [A; U; b; d] of `kalmix::detail::Belief`, or None if nothing is diffuse.
+    unknown: Array | None
+    # Whether the series differ in their means alone.
+    shared: bool
+
+
+def read_prior(value: Numbers, n: int, *, name: str = "P0", stack: bool = False) -> tuple[Array, Array, Array | None]:
+    """The covariance with inf for each diffuse state, its finite part, and the unknown start."""
+    if isinstance(value, str):
+        if value != "diffuse":
+            raise ModelError(f"{name} must be a covariance, 'diffuse' or 'stationary', not {value!r}")
+        value = np.inf
+    given = as_numbers(value, name)
+    full = _matrices.expand(given, name, n, stack)
+    if _backend.fastest().all_finite(full):
+        full = _matrices.check_covariance(full, name, given.dtype)
+        return full, full, None
+
+    diffuse = full.diagonal(0, -2, -1) == np.inf
+    states = np.arange(n)
+    full[..., states, states] = np.where(diffuse, 0, full.diagonal(0, -2, -1))
+    if not _backend.fastest().all_finite(full):
+        place = tuple(np.argwhere(~np.isfinite(full))[0])
+        raise ModelError(
+            f"{at(name, place)} is {full[place]}; {name} must be finite, but for +inf on the "
+            "diagonal, which marks a diffuse state"
+        )
+    # Beside an infinite variance, a finite covariance means nothing.
+    full[diffuse[..., :, None] | diffuse[..., None, :]] = 0
+    known = _matrices.check_covariance(full, name, given.dtype)
+    full = known.copy()
+    full[..., states, states] = np.where(diffuse, np.inf, known.diagonal(0, -2, -1))
+    return full, known, _unknown_start(diffuse, known)
+
+
+def _unknown_start(diffuse: Array, like: Array) -> Array:
+    """One unknown for each diffuse state, and no evidence about any."""
+    n = diffuse.shape[-1]
+    states = np.arange(n)
+    number = diffuse.cumsum(-1)
+    used = states < number[..., -1:]
+    packed = np.zeros((*diffuse.shape[:-1], 2 * n + 2, n), like.dtype)
+    packed[..., :n, :] = diffuse[..., None] & (number[..., None] == states + 1)
+    packed[..., n + states, states] = used
+    packed[..., -1, :] = np.where(used, np.inf, 0)
+    return packed

@@ -1,0 +1,86 @@
+"""Linear algebra for semidefinite matrices, with every tolerance relative to the entry's scale."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmix._types import Array
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def ct(A: Array) -> Array:
+    """The conjugate transpose."""
+    return A.conj().T
+
+
+def hermitian(A: Array) -> Array:
+    return (A / 2) + ct(A / 2)
+
+
+def variances(P: Array) -> Array:
+    return P.diagonal().real
+
+
+def clean_product(A: Array, B: Array, tolerance: float) -> Array:
+    """A B, in which an entry that cancels to `tolerance` of its terms is exactly zero."""
+    product = A @ B
+    return np.where(np.abs(product) < tolerance * (np.abs(A) @ np.abs(B)), 0, product)
+
+
+class Ldl(NamedTuple):
+    """A = L diag(pivots) L' + rest, where L[order] is unit lower triangular."""
+
+    L: Array
+    pivots: Array
+    order: list[int]
+    rest: Array
+
+
+def ldl(A: Array) -> Ldl:
+    """The row that keeps the largest share of its variance goes next."""
+    size = len(A)
+    scale = np.where(variances(A) > 0, variances(A), np.inf)
+    L, pivots, order, rest = np.zeros_like(A), np.zeros(size), [], A.copy()
+    for k in range(size):
+        shares = variances(rest) / scale
+        shares[order] = -np.inf
+        order.append(i := int(np.argmax(shares)))
+        if shares[i] > 4 * size * EPSILON:
+            pivots[k] = rest[i, i].real
+            L[:, k] = rest[:, i] / pivots[k]
+            rest -= np.outer(L[:, k], rest[i])
+            rest[i, :] = rest[:, i] = 0
+        L[i, k] = 1
+    return Ldl(L, pivots, order, rest)
+
+
+def root(P: Array) -> Array:
+    """A square C with C C' = P."""
+    L, pivots, *_ = ldl(P)
+    return np.asarray(L * np.sqrt(pivots))
+
+
+def unmix(factor: Ldl, values: Array) -> Array:
+    """inv(L) values, by substitution."""
+    result = values[factor.order].astype(np.result_type(factor.L, values))
+    for k in range(len(result)):
+        result[k] -= factor.L[factor.order[k], :k] @ result[:k]
+    return result
+
+
+def inverse(P: Array) -> Array:
+    """The inverse of a covariance, or a generalised one if it is singular."""
+    factor = ldl(P)
+    rows = unmix(factor, np.eye(len(P)))[factor.pivots > 0]
+    return hermitian(ct(rows) / factor.pivots[factor.pivots > 0] @ rows)
+
+
+def compress(wide: Array) -> tuple[Array, Array]:
+    """A square L and an orthogonal T with wide T = [L 0]. Large columns go first."""
+    rows = np.linalg.norm(wide, axis=1, keepdims=True)
+    order = np.argsort(-np.abs(wide / np.where(rows > 0, rows, 1)).max(axis=0), kind="stable")
+    turn, upper = np.linalg.qr(ct(wide[:, order]), mode="complete")
+    return ct(upper[: len(wide)]), turn[np.argsort(order)]

@@ -1,0 +1,164 @@
+"""The forms that carry P or its inverse, and the update that takes one scalar at a time.
+
+No form changes an array in place, so a shallow copy of one is a snapshot.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kalmix import _types
+from kalmix._types import Array
+from kalmix.reference._algebra import EPSILON, ct, hermitian, inverse, ldl, variances
+from kalmix.reference._step import Move, Slots, StepError
+
+# The factor by which a fast form may cancel before `auto` leaves it.
+MOST_CANCELLATION = 1e6
+
+
+class Seen(NamedTuple):
+    """One scalar against its prediction. A variance of 0 means that it told nothing."""
+
+    innovation: complex
+    variance: float
+    gain: Array
+
+
+class Updated(NamedTuple):
+    loglik: float
+    nis: float
+    gain: Array  # (n, m)
+
+
+def log_density(log_det: float, nis: float, count: int, circular: bool) -> float:
+    if circular:
+        return float(-(count * np.log(np.pi) + log_det + nis))
+    return float(-(count * np.log(2 * np.pi) + log_det + nis) / 2)
+
+
+class Form:
+    code: int
+    x: Array
+    extent: dict[int, float]  # The largest numbers that have gone into each exact component.
+    guarded = False  # Whether to raise where the form would cancel.
+
+    def predict(self, move: Move) -> None:
+        raise NotImplementedError
+
+    def observe(self, h: Array, r: float, z: complex) -> Seen:
+        raise NotImplementedError
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        """The mean, the finite part of the covariance, and the directions of infinite variance."""
+        raise NotImplementedError
+
+    def update(self, slots: Slots) -> Updated:
+        log_det, nis, count = 0.0, 0.0, 0
+        K = np.zeros((len(self.x), slots.mix.shape[1]), self.x.dtype)
+        for z, h, r, mix, component, size in zip(*slots, strict=True):
+            innovation, variance, gain = self.observe(h, r, z)
+            K = K + np.outer(gain, mix - h @ K)
+            if variance > 0:
+                log_det, nis, count = log_det + np.log(variance), nis + abs(innovation / np.sqrt(variance)) ** 2, count + 1
+            if not np.isfinite(nis + variance):
+                raise StepError(_types.OVERFLOW, component)
+            if variance <= 0 and r > 0:
+                raise StepError(_types.IMPRECISE, component)
+            if variance == 0:
+                size = max(size + np.abs(h) @ np.abs(self.moments()[0]), self.extent.get(component, 0))
+                self.extent = {**self.extent, component: size}
+                if abs(innovation) > 1e-9 * size:
+                    raise StepError(_types.CONTRADICTION, component)
+        self.check()
+        return Updated(log_density(log_det, nis, count, np.iscomplexobj(self.x)), nis, K)
+
+    def check(self) -> None:
+        if not all(np.isfinite(part).all() for part in self.moments()):
+            raise StepError(_types.OVERFLOW)
+
+
+class Covariance(Form):
+    code = _types.COVARIANCE
+
+    def __init__(self, x: Array, P: Array) -> None:
+        self.x, self.P, self.extent = x, P, {}
+        self.peak = np.zeros(len(x))  # The largest variances that exact sensors have cancelled.
+
+    def predict(self, move: Move) -> None:
+        self.x = move.F @ self.x + move.offset
+        self.P = hermitian(move.F @ self.P @ ct(move.F) + move.root @ ct(move.root))
+
+    def shrunk(self, h: Array, r: float, k: Array) -> Array:
+        return self.P - np.outer(k, h @ self.P)
+
+    def observe(self, h: Array, r: float, z: complex) -> Seen:
+        before, innovation = variances(self.P), z - h @ self.x
+        variance = (h @ self.P @ h.conj()).real + r
+        if r == 0:
+            self.peak = np.maximum(self.peak, before)
+        scale = np.abs(h) ** 2 @ (before if r > 0 else self.peak)
+        if self.guarded and scale > MOST_CANCELLATION * (r or variance):
+            raise StepError(_types.IMPRECISE)
+        if r == 0 and variance <= 512 * EPSILON * scale:
+            return Seen(innovation, 0.0, np.zeros_like(self.x))
+        k = self.P @ h.conj() / variance
+        self.x, self.P = self.x + k * innovation, hermitian(self.shrunk(h, r, k))
+        keeps = ~(variances(self.P) <= (512 * EPSILON * before if r == 0 else 0))
+        measured = (h != 0) & (r == 0) & (np.count_nonzero(h) == 1)
+        if self.guarded and (MOST_CANCELLATION * variances(self.P) < before)[~measured].any():
+            raise StepError(_types.IMPRECISE)
+        self.P, self.peak = self.P * np.outer(keeps, keeps), np.where(measured, 0, self.peak)
+        return Seen(innovation, variance, k)
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        return self.x, self.P, np.zeros((len(self.x), 0))
+
+
+class Joseph(Covariance):
+    code = _types.JOSEPH
+
+    def shrunk(self, h: Array, r: float, k: Array) -> Array:
+        rest = np.eye(len(k)) - np.outer(k, h)
+        return np.asarray(rest @ self.P @ ct(rest) + r * np.outer(k, k.conj()))
+
+
+class Information(Covariance):
+    """Y = inv(P) gains H' inv(R) H, and y = Y x, measured from the prediction, H' inv(R) z."""
+
+    code = _types.INFORMATION
+
+    def __init__(self, x: Array, P: Array) -> None:
+        super().__init__(x, P)
+        self.Y, self.log_det = self._invert(P)
+
+    def predict(self, move: Move) -> None:
+        super().predict(move)
+        self.check()
+        self.Y, self.log_det = self._invert(self.P)
+
+    def update(self, slots: Slots) -> Updated:
+        if (slots.r == 0).any():
+            raise StepError(_types.SINGULAR, slots.components[np.argmin(slots.r)])
+        weighted, prior = ct(slots.H) / slots.r, self.Y
+        self.Y = hermitian(prior + weighted @ slots.H)
+        self.P, log_det_Y = self._invert(self.Y)
+        step = self.P @ weighted @ (slots.z - slots.H @ self.x)
+        self.x = self.x + step
+        nis = (step.conj() @ prior @ step).real + np.abs(slots.z - slots.H @ self.x) ** 2 @ (1 / slots.r)
+        log_det, self.log_det = np.log(slots.r).sum() + self.log_det + log_det_Y, -log_det_Y
+        if not np.isfinite(nis):
+            raise StepError(_types.OVERFLOW)
+        loglik = log_density(log_det, nis, len(slots.z), np.iscomplexobj(self.x))
+        return Updated(loglik, nis, self.P @ weighted @ slots.mix)
+
+    @staticmethod
+    def _invert(A: Array) -> tuple[Array, float]:
+        pivots = ldl(A).pivots
+        if not pivots.all():
+            raise StepError(_types.SINGULAR if np.isfinite(A).all() else _types.OVERFLOW)
+        return inverse(A), float(np.log(pivots).sum())
+
+
+PLAIN_FORMS = {form.code: form for form in (Covariance, Joseph, Information)}

@@ -1,0 +1,114 @@
+"""The streaming filter. A stream cannot start again, so here `auto` is the square-root form."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kalmix import _types
+from kalmix._system import Matrices
+from kalmix._types import Array
+from kalmix.reference import _filter
+from kalmix.reference._forms import Form
+from kalmix.reference._square_root import SquareRoot
+from kalmix.reference._step import StepError, read_move, read_slots
+
+if TYPE_CHECKING:
+    from kalmix._core import LastUpdate, StreamState
+    from kalmix._stream_input import StreamInput
+
+
+class Stream:
+    _form: Form
+
+    def __init__(self, model: tuple[Any, ...], form: int, helper: StreamInput) -> None:
+        self._model, self._helper = Matrices(*model), helper
+        self._code = _types.SQRT if form == _types.AUTO else form
+        self._loglik = 0.0
+        self._last: LastUpdate | None = None
+        self._correlated: Array | None = None
+
+    def start(self, state: StreamState) -> int:
+        mean, spread, rooted, unknown, correlated = state
+        n = len(self._model.F)
+        if mean.shape != (n,) or spread.shape != (n, n):
+            raise ValueError("the state has the wrong shape")
+        dtype = np.result_type(mean, spread, self._model.F)
+        try:
+            self._form = _filter.start(self._code, mean.astype(dtype), spread.astype(dtype), rooted, unknown)
+        except StepError as error:
+            return error.status
+        self._correlated = correlated
+        return _types.OK
+
+    def save(self) -> StreamState:
+        form = self._form
+        if isinstance(form, SquareRoot):
+            return form.x, form.L, True, form.packed_unknown() if form.A.size else None, self._correlated
+        return form.x, form.moments()[1], False, None, self._correlated
+
+    def steps(self) -> tuple[Callable[..., None], Callable[..., bool]]:
+        return self.predict, self.update
+
+    def predict(self, *args: Any, **kwargs: Any) -> None:
+        given, own = self._helper.predict(*args, **kwargs), self._model
+        u, F, Q, B = (mine if a is None else a for a, mine in zip(given, (None, own.F, own.Q, own.B), strict=True))
+        assert F is not None and Q is not None
+        slots = None if self._correlated is None else read_slots(self._correlated, own.H, own.R, own.d)
+        form = self._copy(*given)
+        try:
+            with np.errstate(all="ignore"):
+                form.predict(read_move(F, Q, own.G, B, u, own.c, own.S, slots))
+                form.check()
+        except StepError as error:
+            self._helper.fail("predict", error.status, error.component)
+        self._form, self._correlated = form, None
+
+    def update(self, *args: Any, **kwargs: Any) -> bool:
+        z, H, R, same_sensor, gate = self._helper.update(*args, **kwargs)
+        own = self._model
+        measurement = z, own.H if H is None else H, own.R if R is None else R, own.d if same_sensor else None
+        before = self._copy(z, H, R)
+        try:
+            with np.errstate(all="ignore"):
+                form, updated, rejected = _filter.gated_update(before, read_slots(*measurement), gate)
+                last = *_filter.prediction(before, *measurement), updated.gain, float(updated.nis)
+                form = _filter.settled(form, self._code)
+        except StepError as error:
+            self._helper.fail("update", error.status, error.component)
+        used = not rejected and not np.isnan(updated.nis)
+        self._form, self._loglik, self._last = form, self._loglik + updated.loglik, last
+        if used and H is None and own.S is not None:
+            self._correlated = z
+        return used
+
+    def _copy(self, *incoming: Array | None) -> Form:
+        """A form to step, which is complex if anything that it will meet is."""
+        form = copy.copy(self._form)
+        if any(np.iscomplexobj(array) for array in incoming if array is not None) and not np.iscomplexobj(form.x):
+            x, spread, rooted, unknown, _ = self.save()
+            form = _filter.start(form.code, x + 0j, spread + 0j, rooted, None if unknown is None else unknown.astype(complex))
+        if isinstance(form, SquareRoot):
+            form.take_link()
+        return form
+
+    def moment(self, cov: bool) -> Array:
+        return _filter.full_cov(self._form) if cov else self._form.moments()[0].copy()
+
+    def explain(self) -> LastUpdate | None:
+        return self._last
+
+    def set_last(self, last: LastUpdate | None) -> None:
+        self._last = last
+
+    def form(self) -> int:
+        return self._form.code
+
+    def loglik(self) -> float:
+        return self._loglik
+
+    def set_loglik(self, value: float) -> None:
+        self._loglik = value
