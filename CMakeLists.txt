@@ -32,3 +32,9 @@ install(TARGETS kalmix EXPORT kalmixTargets INCLUDES DESTINATION ${root}include)
 install(EXPORT kalmixTargets NAMESPACE kalmix:: DESTINATION ${root}share/cmake/kalmix)
 install(FILES cpp/kalmixConfig.cmake ${PROJECT_BINARY_DIR}/kalmixConfigVersion.cmake
         DESTINATION ${root}share/cmake/kalmix)
+
+option(KALMIX_TESTS "Build the C++ tests" OFF)
+if(KALMIX_TESTS)
+  enable_testing()
+  add_subdirectory(cpp/tests)
+endif()

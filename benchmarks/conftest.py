@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import threadpoolctl
+
 from workloads import best_time
 
 RACES, NOTES = [], []
@@ -11,7 +12,9 @@ RACES, NOTES = [], []
 def assert_agree(ours, theirs, tolerance):
     pairs = zip(ours, theirs, strict=True) if isinstance(ours, tuple) else [(ours, theirs)]
     for a, b in pairs:
-        np.testing.assert_allclose(a, np.broadcast_to(b, np.shape(a)), rtol=tolerance, atol=tolerance)
+        np.testing.assert_allclose(
+            a, np.broadcast_to(b, np.shape(a)), rtol=tolerance, atol=tolerance
+        )
 
 
 @pytest.fixture
@@ -30,7 +33,9 @@ def race(benchmark):
         benchmark(ours)
         with threadpoolctl.threadpool_limits(threads):
             theirs = min(times[fastest], best_time(peers[peer]))
-        RACES.append((name, 1e9 * benchmark.stats.stats.min / steps, peer, 1e9 * theirs / steps, target))
+        RACES.append(
+            (name, 1e9 * benchmark.stats.stats.min / steps, peer, 1e9 * theirs / steps, target)
+        )
 
     return run
 
@@ -44,10 +49,16 @@ def note():
 def pytest_terminal_summary(terminalreporter):
     write = terminalreporter.write_line
     if RACES:
-        write("\n| Workload | kalmix, ns | Fastest peer | Peer, ns | Ratio | Target | |\n|---|--:|---|--:|--:|--:|---|")
+        write(
+            "\n| Workload | kalmix, ns | Fastest peer | Peer, ns | Ratio | Target | "
+            "|\n|---|--:|---|--:|--:|--:|---|"
+        )
     for name, ours, peer, theirs, target in RACES:
         verdict = "met" if theirs / ours >= target else "missed"
-        write(f"| {name} | {ours:,.{int(ours < 100)}f} | {peer} | {theirs:,.0f} | {theirs / ours:.1f}x | {target:g}x | {verdict} |")
+        write(
+            f"| {name} | {ours:,.{int(ours < 100)}f} | {peer} | {theirs:,.0f} | "
+            f"{theirs / ours:.1f}x | {target:g}x | {verdict} |"
+        )
     if NOTES:
         write("\n| What | Measured | Limit |\n|---|--:|--:|")
     for row in NOTES:

@@ -13,12 +13,21 @@ import numpy as np
 def statsmodels(model, z, job="filter"):
     """`KalmanSmoother` used directly, storing only what is asked for, in each of its modes."""
     from statsmodels.tsa.statespace import kalman_filter as flags
-    from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV, KalmanSmoother
+    from statsmodels.tsa.statespace.kalman_smoother import (
+        SMOOTHER_STATE,
+        SMOOTHER_STATE_COV,
+        KalmanSmoother,
+    )
 
     def prepare(mode):
         peer = KalmanSmoother(model.n_measurements, model.n_states)
         peer.bind(z.copy())
-        for name, matrix in (("transition", model.F), ("design", model.H), ("state_cov", model.Q), ("obs_cov", model.R)):
+        for name, matrix in (
+            ("transition", model.F),
+            ("design", model.H),
+            ("state_cov", model.Q),
+            ("obs_cov", model.R),
+        ):
             peer[name] = np.moveaxis(matrix, 0, -1).copy("F") if matrix.ndim > 2 else matrix.copy()
         peer["selection"] = np.eye(model.n_states)
         if np.isinf(model.P0).any():
@@ -62,15 +71,20 @@ def streams(model, rows):
     import kalman
 
     def fast_kalman():
-        kf = kalman.LinearKalmanFilter(*model.H.shape[::-1], *(getattr(model, name).tolist() for name in ("x0", "P0", *"FQHR")))
+        kf = kalman.LinearKalmanFilter(
+            *model.H.shape[::-1],
+            *(getattr(model, name).ravel().tolist() for name in ("x0", "P0", *"FQHR")),
+        )
         for row in rows:
             kf.predict()
-            kf.update(row)
+            kf.correct(row)
         return np.ravel(kf.x)
 
     def filter_py():
         kf = filterpy.kalman.KalmanFilter(*model.H.shape[::-1])
-        kf.x, kf.P, kf.F, kf.H, kf.Q, kf.R = (getattr(model, name) for name in ("x0", "P0", *"FHQR"))
+        kf.x, kf.P, kf.F, kf.H, kf.Q, kf.R = (
+            getattr(model, name) for name in ("x0", "P0", *"FHQR")
+        )
         for row in rows:
             kf.predict()
             kf.update(row)
@@ -90,7 +104,10 @@ def kalman_py(model, z):
     jax = _jax()
     import kalman_py
 
-    peer, on_device = kalman_py.KalmanFilter(model.F, model.H, model.Q, model.R, model.x0, model.P0), jax.numpy.asarray(z)
+    peer, on_device = (
+        kalman_py.KalmanFilter(model.F, model.H, model.Q, model.R, model.x0, model.P0),
+        jax.numpy.asarray(z),
+    )
 
     def run():
         result = peer.filter(on_device, backend="jax")
@@ -103,7 +120,9 @@ def dynamax(model, z):
     jax = _jax()
     from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
 
-    params = make_lgssm_params(*(jax.numpy.asarray(getattr(model, name)) for name in ("x0", "P0", *"FQHR")))
+    params = make_lgssm_params(
+        *(jax.numpy.asarray(getattr(model, name)) for name in ("x0", "P0", *"FQHR"))
+    )
 
     def one(series):
         result = lgssm_filter(params, series)
@@ -120,7 +139,9 @@ def simdkalman(model, z):
     peer = simdkalman.KalmanFilter(model.F, model.Q, model.H, model.R)
 
     def run():
-        result = peer.compute(z, 0, model.x0, model.P0, smoothed=False, filtered=True, observations=False)
+        result = peer.compute(
+            z, 0, model.x0, model.P0, smoothed=False, filtered=True, observations=False
+        )
         return result.filtered.states.mean, result.filtered.states.cov
 
     return {"simdkalman": run}

@@ -1,12 +1,12 @@
 """kalmix against the fastest peer, through the public call with default options."""
 
-import by_hand
 import numpy as np
-import peers
 import pytest
-from workloads import data, random_model
 
+import by_hand
 import kalmix as km
+import peers
+from workloads import data, random_model
 
 
 def moments(job, z):
@@ -39,7 +39,12 @@ def test_scalar(race):
 
 @pytest.mark.parametrize(
     ("name", "n", "m", "steps", "gaps", "target"),
-    [("long", 4, 2, 200_000, 0, 15), ("gaps", 4, 2, 100_000, 0.1, 20), ("medium", 12, 4, 20_000, 0.1, 5), ("large", 64, 16, 1500, 0.1, 1.5)],
+    [
+        ("long", 4, 2, 200_000, 0, 15),
+        ("gaps", 4, 2, 100_000, 0.1, 20),
+        ("medium", 12, 4, 20_000, 0.1, 5),
+        ("large", 64, 16, 1500, 0.1, 1.5),
+    ],
 )
 def test_series(race, name, n, m, steps, gaps, target):
     model = random_model(n, m)
@@ -71,7 +76,10 @@ def test_smooth(race):
     race("smooth", 15, len(z), moments(model.smooth, z), peers.statsmodels(model, z, "smooth"))
 
 
-@pytest.mark.parametrize(("name", "gaps", "peer", "target"), [("batch", 0, peers.dynamax, 8), ("batch-gaps", 0.1, peers.simdkalman, 30)])
+@pytest.mark.parametrize(
+    ("name", "gaps", "peer", "target"),
+    [("batch", 0, peers.dynamax, 8), ("batch-gaps", 0.1, peers.simdkalman, 30)],
+)
 def test_batch(race, name, gaps, peer, target):
     model = random_model(4, 2)
     z = data(model, 200, 3000, gaps)
@@ -87,7 +95,9 @@ def test_dare(race, n, m, target):
 
 def test_fit(race):
     z = data(km.models.local_linear_trend(0.5, 0.01, 2), 2000)[:, 0]
-    race("fit", 20, 1, lambda: km.models.local_linear_trend().fit(z).loglik, peers.statsmodels_fit(z))
+    race(
+        "fit", 20, 1, lambda: km.models.local_linear_trend().fit(z).loglik, peers.statsmodels_fit(z)
+    )
 
 
 def test_bank(race):

@@ -17,7 +17,14 @@ def random_model(n, m, seed=0, **changes):
 
     F = rng.standard_normal((n, n))
     F *= 0.95 / np.abs(np.linalg.eigvals(F)).max()
-    arguments = {"F": F, "H": rng.standard_normal((m, n)), "Q": cov(n), "R": cov(m), "x0": rng.standard_normal(n), "P0": cov(n)}
+    arguments = {
+        "F": F,
+        "H": rng.standard_normal((m, n)),
+        "Q": cov(n),
+        "R": cov(m),
+        "x0": rng.standard_normal(n),
+        "P0": cov(n),
+    }
     return km.Model(**arguments | changes)
 
 

@@ -26,7 +26,9 @@ def record(name):
 
 
 def co2_model(level=0.02, slope=1e-7, seasonal=1e-5, noise=0.085):
-    return km.models.local_linear_trend(level, slope, noise) + km.models.harmonic(52.1775, 3, seasonal)
+    return km.models.local_linear_trend(level, slope, noise) + km.models.harmonic(
+        52.1775, 3, seasonal
+    )
 
 
 def normal(rng, shape, complex_=False):
@@ -53,9 +55,12 @@ def random_model(rng, n, m, steps=None, features="", **changes):
     if has("S") and has("predict_first") and has("varying"):
         joint[1:, :k, :k] += joint[:-1, :k, :k]  # S[t] then pairs with Q[t + 1].
     arguments = {
-        "F": F, "H": normal(rng, (*time, m, n), complex_), "Q": joint[..., :k, :k],
+        "F": F,
+        "H": normal(rng, (*time, m, n), complex_),
+        "Q": joint[..., :k, :k],
         "R": joint[..., k:, k:] * (np.eye(m) if has("diagonal") else 1),
-        "x0": normal(rng, n, complex_), "P0": 2 * random_cov(rng, n, (), complex_),
+        "x0": normal(rng, n, complex_),
+        "P0": 2 * random_cov(rng, n, (), complex_),
         "G": normal(rng, (*time, n, k), complex_) if has("G") else None,
         "S": joint[..., :k, k:] if has("S") else None,
         "B": normal(rng, (*time, n, 2), complex_) if has("controls") else None,
@@ -107,7 +112,12 @@ def close(actual, expected, tolerance=1e-9):
 def run_python(code, **environment):
     """The output of a fresh interpreter, which must succeed."""
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, timeout=300, check=False,
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+        check=False,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

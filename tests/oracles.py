@@ -42,7 +42,9 @@ class Joint:
                     self.noise[w[e], v[t - 1]] = entry(model, "S", t - 1)
                     self.noise[v[t - 1], w[e]] = entry(model, "S", t - 1).conj().T
                 mean = entry(model, "F", e) @ mean + offset(model, u, e)
-                loading = entry(model, "F", e) @ loading + entry(model, "G", e, np.eye(n)) @ eye[w[e]]
+                loading = (
+                    entry(model, "F", e) @ loading + entry(model, "G", e, np.eye(n)) @ eye[w[e]]
+                )
             self.noise[v[t], v[t]] = entry(model, "R", t)
             H = entry(model, "H", t)
             self.states.append((mean, loading))
@@ -50,7 +52,9 @@ class Joint:
 
     def _seen(self, steps):
         present = ~np.isnan(self.z.ravel()) & (np.arange(self.z.size) < steps * self.z.shape[1])
-        mean, loading = (np.concatenate(part)[present] for part in zip(*self.measurements, strict=True))
+        mean, loading = (
+            np.concatenate(part)[present] for part in zip(*self.measurements, strict=True)
+        )
         return self.z.ravel()[present] - mean, loading
 
     def given(self, targets, steps):
@@ -59,7 +63,10 @@ class Joint:
         residual, seen = self._seen(steps)
         cross = loading @ self.noise @ seen.conj().T
         gain = np.linalg.solve(seen @ self.noise @ seen.conj().T, cross.conj().T).conj().T
-        return mean + gain @ residual, loading @ self.noise @ loading.conj().T - gain @ cross.conj().T
+        return (
+            mean + gain @ residual,
+            loading @ self.noise @ loading.conj().T - gain @ cross.conj().T,
+        )
 
     def moments(self, seen, targets=None):
         """At each step t, given `seen(t)` measurements."""
@@ -74,7 +81,12 @@ class Joint:
 
     def lag_cov(self):
         n = len(self.states[0][0])
-        return np.array([self.given(self.states[t : t + 2], len(self.z))[1][n:, :n] for t in range(len(self.z) - 1)])
+        return np.array(
+            [
+                self.given(self.states[t : t + 2], len(self.z))[1][n:, :n]
+                for t in range(len(self.z) - 1)
+            ]
+        )
 
     def loglik(self):
         residual, seen = self._seen(len(self.z))
@@ -97,17 +109,30 @@ def high_precision(model, z, u=None):
         if t + lead > 0:
             e = t - 1 + lead
             F, G = exact(entry(model, "F", e)), exact(entry(model, "G", e, np.eye(n)))
-            x, P = F @ x + exact(offset(model, u, e)), F @ P @ F.T + G @ exact(entry(model, "Q", e)) @ G.T
+            x, P = (
+                F @ x + exact(offset(model, u, e)),
+                F @ P @ F.T + G @ exact(entry(model, "Q", e)) @ G.T,
+            )
         present = ~np.isnan(z[t])
         rest, slope, curvature = exact(np.eye(n)), 0, 0
         if present.any():
             H = exact(entry(model, "H", t)[present])
-            S = mpmath.matrix((H @ P @ H.T + exact(entry(model, "R", t)[present][:, present])).tolist())
+            S = mpmath.matrix(
+                (H @ P @ H.T + exact(entry(model, "R", t)[present][:, present])).tolist()
+            )
             weight = np.array((S**-1).tolist())
-            v = exact(z[t, present]) - exact(entry(model, "d", t, np.zeros(len(present)))[present]) - H @ x
+            v = (
+                exact(z[t, present])
+                - exact(entry(model, "d", t, np.zeros(len(present)))[present])
+                - H @ x
+            )
             log_det = mpmath.log(mpmath.det(S))
-            log_det -= mpmath.nint(log_det / mpmath.log(big)) * mpmath.log(big) * np.isinf(model.P0).any()
-            loglik -= (int(present.sum()) * mpmath.log(2 * mpmath.pi) + log_det + v @ weight @ v) / 2
+            log_det -= (
+                mpmath.nint(log_det / mpmath.log(big)) * mpmath.log(big) * np.isinf(model.P0).any()
+            )
+            loglik -= (
+                int(present.sum()) * mpmath.log(2 * mpmath.pi) + log_det + v @ weight @ v
+            ) / 2
             slope, curvature = H.T @ weight @ v, H.T @ weight @ H
             x, rest = x + P @ slope, rest - P @ curvature
             P = rest @ P

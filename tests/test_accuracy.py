@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from helpers import FORMS, assert_moments, assert_same, close, random_data, random_model
-from oracles import high_precision
 
 import kalmix as km
+from helpers import FORMS, assert_moments, assert_same, close, random_data, random_model
+from oracles import high_precision
 
 
 def check(model, z, u=None, tolerance=1e-6, form="auto", stream=True):
@@ -38,7 +38,9 @@ def drawn(model, steps, rng):
 def test_wide_prior(kind, ratio, backend, rng):
     model = {
         "acceleration": lambda: km.models.constant_acceleration(dt=0.1, q=1e-4, noise=1e-3),
-        "season": lambda: km.models.local_linear_trend(1e-4, 1e-6, 1e-3) + km.models.seasonal(4, 1e-5),
+        "season": lambda: (
+            km.models.local_linear_trend(1e-4, 1e-6, 1e-3) + km.models.seasonal(4, 1e-5)
+        ),
         "dense": lambda: random_model(rng, 4, 2, Q=1e-3, R=[1e-3, 2e-3]),
         "late": lambda: km.Model([[1, 0.1], [0, 1]], [1, 0], [0, 1e-6], 1e-3, predict_first=True),
     }[kind]().replace(P0=ratio * 1e-3, x0=0.3)
@@ -72,8 +74,12 @@ def test_units_change_no_answer(form, P0, backend, rng):
     z, _ = random_data(rng, model, 60, rows=0.05, components=0.05)
     x, y = np.array([1e-9, 1, 1e9]), np.array([1e7, 1e-11])
     scaled = model.replace(
-        F=model.F * x[:, None] / x, H=model.H * y[:, None] / x, Q=model.Q * np.outer(x, x),
-        R=model.R * np.outer(y, y), x0=model.x0 * x, P0=model.P0 * np.outer(x, x),
+        F=model.F * x[:, None] / x,
+        H=model.H * y[:, None] / x,
+        Q=model.Q * np.outer(x, x),
+        R=model.R * np.outer(y, y),
+        x0=model.x0 * x,
+        P0=model.P0 * np.outer(x, x),
     )
     for job in ("filter", "smooth"):
         plain, other = getattr(model, job)(z, form=form), getattr(scaled, job)(z * y, form=form)
@@ -86,7 +92,9 @@ def test_units_change_no_answer(form, P0, backend, rng):
 def test_extreme_units(unit, backend, rng):
     model = random_model(rng, 3, 2)
     z, _ = random_data(rng, model, 80, (5,), components=0)
-    scaled = model.replace(Q=model.Q * unit**2, R=model.R * unit**2, P0=model.P0 * unit**2, x0=model.x0 * unit)
+    scaled = model.replace(
+        Q=model.Q * unit**2, R=model.R * unit**2, P0=model.P0 * unit**2, x0=model.x0 * unit
+    )
     for job in ("filter", "smooth"):
         plain, other = getattr(model, job)(z), getattr(scaled, job)(z * unit)
         close(other.mean / unit, plain.mean)
@@ -105,7 +113,14 @@ def test_ordinary_problems_keep_the_fast_form(rng):
     lags = km.Model([[0.5, -0.3], [1, 0]], [1, 0], [1, 0], 0, P0="stationary")
     smooth_trend = km.Model([[1, 1], [0, 1]], [1, 0], [0, 1], 0, P0=5)
     tracker = km.models.constant_velocity(2, 0.1).replace(P0=10)
-    for model in (arma, lags, smooth_trend, tracker, random_model(rng, 6, 3), km.models.local_linear_trend(1, 0.1)):
+    for model in (
+        arma,
+        lags,
+        smooth_trend,
+        tracker,
+        random_model(rng, 6, 3),
+        km.models.local_linear_trend(1, 0.1),
+    ):
         z = drawn(model, 100, rng)
         z[[20, 50, 51]] = np.nan
         assert (model.filter(z).form, model.smooth(z).form) == ("covariance", "covariance")

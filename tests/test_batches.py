@@ -4,14 +4,22 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from helpers import assert_same, close, random_cov, random_data, random_model
 
 import kalmix as km
+from helpers import assert_same, close, random_cov, random_data, random_model
 
 
 def one_by_one(models, job, z, u, **options):
-    results = [getattr(model, job)(z[i], None if u is None else u[i], **options) for i, model in enumerate(models)]
-    return SimpleNamespace(**{name: np.array([getattr(r, name) for r in results]) for name in ("mean", "cov", "std", "loglik")})
+    results = [
+        getattr(model, job)(z[i], None if u is None else u[i], **options)
+        for i, model in enumerate(models)
+    ]
+    return SimpleNamespace(
+        **{
+            name: np.array([getattr(r, name) for r in results])
+            for name in ("mean", "cov", "std", "loglik")
+        }
+    )
 
 
 @pytest.mark.parametrize("job", ["filter", "smooth"])
@@ -19,11 +27,29 @@ def one_by_one(models, job, z, u, **options):
 @pytest.mark.parametrize("start", ["known", "diffuse", "wide"])
 @pytest.mark.parametrize(
     ("n", "m", "features"),
-    [(1, 1, ""), (2, 3, "diagonal"), (3, 3, "controls offsets predict_first"), (4, 2, ""), (6, 2, "controls"), (3, 2, "varying"), (2, 1, "S"), (2, 2, "complex")],
+    [
+        (1, 1, ""),
+        (2, 3, "diagonal"),
+        (3, 3, "controls offsets predict_first"),
+        (4, 2, ""),
+        (6, 2, "controls"),
+        (3, 2, "varying"),
+        (2, 1, "S"),
+        (2, 2, "complex"),
+    ],
 )
 def test_batch(n, m, features, start, gaps, job, rng):
-    model = random_model(rng, n, m, 45, features, **{"known": {}, "diffuse": {"P0": "diffuse"}, "wide": {"P0": 1e10}}[start])
-    z, u = random_data(rng, model, 45, (11,), 0.15 * (gaps == "rows"), 0.15 * (gaps == "components"))
+    model = random_model(
+        rng,
+        n,
+        m,
+        45,
+        features,
+        **{"known": {}, "diffuse": {"P0": "diffuse"}, "wide": {"P0": 1e10}}[start],
+    )
+    z, u = random_data(
+        rng, model, 45, (11,), 0.15 * (gaps == "rows"), 0.15 * (gaps == "components")
+    )
     z[:, 7], z[:, 20, 0] = np.nan, np.nan if gaps != "rows" else z[:, 20, 0]
     alone = one_by_one([model] * 11, job, z, u)
     together = getattr(model, job)(z, u)
@@ -37,18 +63,27 @@ def test_batch(n, m, features, start, gaps, job, rng):
 @pytest.mark.parametrize("own", ["F", "H", "Q", "R", "c", "d", "B", "x0", "P0"])
 def test_models_by_series(own, job, backend, rng):
     model = random_model(rng, 3, 2, features="controls offsets")
-    values = np.array([getattr(random_model(rng, 3, 2, features="controls offsets"), own) for _ in range(6)])
+    values = np.array(
+        [getattr(random_model(rng, 3, 2, features="controls offsets"), own) for _ in range(6)]
+    )
     z, u = random_data(rng, model, 9, (6,), 0, 0)
     z[:, 3] = np.nan
     batch = model.replace(**{own: values if own in ("x0", "P0") else values[:, None]})
-    assert_same(getattr(batch, job)(z, u), one_by_one([model.replace(**{own: v}) for v in values], job, z, u))
+    assert_same(
+        getattr(batch, job)(z, u),
+        one_by_one([model.replace(**{own: v}) for v in values], job, z, u),
+    )
 
 
 def test_axes_broadcast(backend, rng):
     model = random_model(rng, 3, 2, R=random_cov(rng, 2, (2, 1, 1)), Q=random_cov(rng, 3, (4, 5)))
     z, _ = random_data(rng, model, 5, (4,))
     result = model.smooth(z)
-    assert (result.mean.shape, result.loglik.shape, result.status.shape) == ((2, 4, 5, 3), (2, 4), (2, 4))
+    assert (result.mean.shape, result.loglik.shape, result.status.shape) == (
+        (2, 4, 5, 3),
+        (2, 4),
+        (2, 4),
+    )
     close(result.mean[1, 2], model.replace(R=model.R[1, 0, 0], Q=model.Q[2]).smooth(z[2]).mean)
 
 
@@ -70,7 +105,13 @@ def test_a_failed_series_leaves_the_others(job, backend):
         getattr(model, job)(z)
     result = getattr(model, job)(z, errors="nan")
     assert result.status.tolist() == [0, 0, 0, 0, 1, 0]
-    for array in (result.mean, result.cov, result.loglik, model.loglik(z, errors="nan"), result.forecast(2).mean):
+    for array in (
+        result.mean,
+        result.cov,
+        result.loglik,
+        model.loglik(z, errors="nan"),
+        result.forecast(2).mean,
+    ):
         assert np.isnan(array).reshape(6, -1).all(axis=1).tolist() == [False] * 4 + [True, False]
     close(result.mean[5], 1)
 

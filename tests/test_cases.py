@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import FORMS, assert_moments, cases, close, co2_model, record
 
 import kalmix as km
+from helpers import FORMS, assert_moments, cases, close, co2_model, record
 
 # The information form needs R and every predicted covariance to be invertible.
 SINGULAR = ("exact sensor", "singular predicted covariance in the smoother")
@@ -40,12 +40,16 @@ def test_ill_conditioned_case_streamed(case, backend):
     kf = km.KalmanFilter(km.Model(**case["model"]))
     for t, z in enumerate(case["z"]):
         kf.update(z)
-        assert_moments(kf, case["filtered"]["mean"][t], case["filtered"]["cov"][t], case["tolerance"])
+        assert_moments(
+            kf, case["filtered"]["mean"][t], case["filtered"]["cov"][t], case["tolerance"]
+        )
         kf.predict()
     close(kf.loglik, case["loglik"], case["tolerance"])
 
 
-@pytest.mark.parametrize("case", [case for case in cases("worked_examples") if "published" in case.values[0]])
+@pytest.mark.parametrize(
+    "case", [case for case in cases("worked_examples") if "published" in case.values[0]]
+)
 def test_published_table(case, backend):
     result = km.Model(**case["model"]).filter(case["z"], keep="all")
     for name, column in case["published"].items():
@@ -69,7 +73,11 @@ def test_scalar_ar1_in_closed_form(backend):
 @pytest.mark.parametrize("form", FORMS)
 def test_nile(form, backend):
     result = km.Model(F=1, H=1, Q=1469.1, R=15099).smooth(record("nile"), form=form)
-    close([result.loglik, result.mean[0, 0], result.cov[0, 0, 0]], [-633.46456365, 1111.66831913, 4032.15794181], 1e-11)
+    close(
+        [result.loglik, result.mean[0, 0], result.cov[0, 0, 0]],
+        [-633.46456365, 1111.66831913, 4032.15794181],
+        1e-11,
+    )
 
 
 def test_co2(backend):

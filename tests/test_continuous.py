@@ -4,17 +4,23 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-from helpers import adjoint, assert_moments, close, normal, random_cov
-from oracles import Joint
 
 import kalmix as km
+from helpers import adjoint, assert_moments, close, normal, random_cov
+from oracles import Joint
 
 
 def random_continuous(rng, complex_=False, **changes):
     arguments = {
-        "A": normal(rng, (3, 3), complex_) - np.eye(3), "H": normal(rng, (2, 3), complex_),
-        "Q": random_cov(rng, 2), "R": random_cov(rng, 2), "R_density": random_cov(rng, 2), "G": normal(rng, (3, 2), complex_),
-        "B": rng.standard_normal((3, 1)), "x0": rng.standard_normal(3), "P0": random_cov(rng, 3),
+        "A": normal(rng, (3, 3), complex_) - np.eye(3),
+        "H": normal(rng, (2, 3), complex_),
+        "Q": random_cov(rng, 2),
+        "R": random_cov(rng, 2),
+        "R_density": random_cov(rng, 2),
+        "G": normal(rng, (3, 2), complex_),
+        "B": rng.standard_normal((3, 1)),
+        "x0": rng.standard_normal(3),
+        "P0": random_cov(rng, 3),
     }
     return km.ContinuousModel(**arguments | changes)
 
@@ -23,7 +29,9 @@ def random_continuous(rng, complex_=False, **changes):
 def test_filling_tank(dt, backend):
     model = km.ContinuousModel([[0, 1], [0, 0]], [1, 0], [0, 0.7], 1, B=[0, 1]).discretize(dt)
     np.testing.assert_allclose(model.F, [[1, dt], [0, 1]], rtol=1e-14)
-    np.testing.assert_allclose(model.Q, 0.7 * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]), rtol=1e-14)
+    np.testing.assert_allclose(
+        model.Q, 0.7 * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]]), rtol=1e-14
+    )
     np.testing.assert_allclose(model.B, [[dt**2 / 2], [dt]], rtol=1e-14)
 
 
@@ -47,7 +55,7 @@ def test_stiff_model_over_a_long_gap(backend):
     both = rates + rates[:, None]
     np.testing.assert_allclose(model.F, np.diag(np.exp(-50 * rates)), rtol=1e-12)
     np.testing.assert_allclose(model.Q, -np.expm1(-50 * both) / both, rtol=1e-12)
-    with pytest.raises(km.NumericalError, match="time step 1000.0, at index 1"):
+    with pytest.raises(km.NumericalError, match=r"time step 1000\.0, at index 1"):
         km.ContinuousModel(1, 1, 1, 1).discretize([1, 1000])
 
 
@@ -99,10 +107,15 @@ def test_kalman_bucy_against_its_differential_equations(backend, rng):
         def rates(_, state, k=k, H=H, weight=weight, present=present):
             x, P = state[:3], state[3:].reshape(3, 3)
             K = P @ H.T @ weight
-            return np.append(A @ x + model.B[:, 0] * u[k] + K @ (z[k, present] - H @ x), A @ P + P @ A.T + W - K @ H @ P)
+            return np.append(
+                A @ x + model.B[:, 0] * u[k] + K @ (z[k, present] - H @ x),
+                A @ P + P @ A.T + W - K @ H @ P,
+            )
 
         if k < 5 and times[k + 1] > times[k]:
-            state = scipy.integrate.solve_ivp(rates, times[k : k + 2], state, "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
+            state = scipy.integrate.solve_ivp(
+                rates, times[k : k + 2], state, "DOP853", rtol=1e-11, atol=1e-12
+            ).y[:, -1]
 
 
 def test_kalman_bucy_from_a_diffuse_start_to_its_steady_state(backend, rng):
@@ -121,7 +134,12 @@ def test_the_discrete_filter_tends_to_kalman_bucy(rng):
         times = np.linspace(0, 2, steps + 1)
         z = np.column_stack([np.sin(3 * times), np.cos(times)])
         discrete, exact = model.discretize(2 / steps).filter(z), model.kalman_bucy(z, times=times)
-        errors.append(max(np.abs(discrete.mean - exact.mean)[-1].max(), np.abs(discrete.cov - exact.cov)[-1].max()))
+        errors.append(
+            max(
+                np.abs(discrete.mean - exact.mean)[-1].max(),
+                np.abs(discrete.cov - exact.cov)[-1].max(),
+            )
+        )
     assert errors[1] < min(errors[0] / 8, 0.01)
 
 

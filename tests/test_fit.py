@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import close, co2_model, random_data, random_model, record
 
 import kalmix as km
+from helpers import close, co2_model, random_data, random_model, record
 
 
 @pytest.mark.parametrize("method", ["mle", "em"])
@@ -13,9 +13,14 @@ def test_nile(Q, R, method):
     fit = km.Model(1, 1, Q, R).fit(record("nile"), method=method)
     assert fit.converged
     assert [fit.model.R[0, 0], fit.model.Q[0, 0]] == pytest.approx([15099, 1469.1], rel=2e-3)
-    assert fit.model.filter(record("nile")).diagnostics(9).ljung_box.statistic[0] == pytest.approx(8.84, abs=0.005)
+    assert fit.model.filter(record("nile")).diagnostics(9).ljung_box.statistic[0] == pytest.approx(
+        8.84, abs=0.005
+    )
     assert [fit.stderr["R"][0, 0], fit.stderr["Q"][0, 0]] == pytest.approx([3145, 1280], rel=0.01)
-    close([fit.aic, fit.bic, fit.history[-1]], [4 - 2 * fit.loglik, 2 * np.log(100) - 2 * fit.loglik, fit.loglik])
+    close(
+        [fit.aic, fit.bic, fit.history[-1]],
+        [4 - 2 * fit.loglik, 2 * np.log(100) - 2 * fit.loglik, fit.loglik],
+    )
     assert "converged" in repr(fit)
 
 
@@ -53,15 +58,26 @@ def test_a_variance_reaches_zero(rng):
 
 @pytest.mark.parametrize("method", ["mle", "em"])
 def test_simulated_parameters_are_recovered(method, rng):
-    truth = km.Model([[0.8, 0.3], [-0.2, 0.5]], np.eye(2), [[1, 0.4], [0.4, 0.6]], [0.5, 0.3], B=[1, -2], d=[3, -1])
+    truth = km.Model(
+        [[0.8, 0.3], [-0.2, 0.5]],
+        np.eye(2),
+        [[1, 0.4], [0.4, 0.6]],
+        [0.5, 0.3],
+        B=[1, -2],
+        d=[3, -1],
+    )
     u = rng.standard_normal((6, 400))[..., None]
     z = truth.simulate(400, u, rng=rng)[1]
     z[rng.random(z.shape) < 0.1] = np.nan
     free = {"F": "full", "Q": "full", "R": "diagonal", "B": "full", "d": "full"}
-    fit = truth.replace(F=0.3 * np.eye(2), Q=1, R=1, B=[0, 0], d=0).fit(z, u, free=free, method=method, tol=1e-4)
+    fit = truth.replace(F=0.3 * np.eye(2), Q=1, R=1, B=[0, 0], d=0).fit(
+        z, u, free=free, method=method, tol=1e-4
+    )
     assert (fit.converged, fit.n_params) == (True, 13)
     for name in free:
-        assert (np.abs(getattr(fit.model, name) - getattr(truth, name)) <= 4 * fit.stderr[name]).all(), name
+        assert (
+            np.abs(getattr(fit.model, name) - getattr(truth, name)) <= 4 * fit.stderr[name]
+        ).all(), name
         assert fit.stderr[name].max() < 0.1
 
 
@@ -72,12 +88,21 @@ MASK = np.array([[True, False, True], [False, True, False], [False, False, False
 @pytest.mark.parametrize(
     "free",
     [
-        ("Q", "R"), ("F", "H", "Q", "R", "B", "c", "d"), ("x0", "P0", "R"), {"Q": "scale", "R": "scale", "F": MASK},
+        ("Q", "R"),
+        ("F", "H", "Q", "R", "B", "c", "d"),
+        ("x0", "P0", "R"),
+        {"Q": "scale", "R": "scale", "F": MASK},
         {"H": MASK[:2], "c": MASK[0], "R": "full"},
     ],
 )
 def test_em_never_lowers_the_likelihood(free, features, rng):
-    model = random_model(rng, 3, 2, features="controls offsets " + features, **{} if {"x0", "B"} & set(free) else {"P0": "diffuse"})
+    model = random_model(
+        rng,
+        3,
+        2,
+        features="controls offsets " + features,
+        **{} if {"x0", "B"} & set(free) else {"P0": "diffuse"},
+    )
     z, u = random_data(rng, model, 40, (5,))
     with pytest.warns(km.ConvergenceWarning, match="max_iter=25"):
         fit = model.fit(z, u, free=free, method="em", max_iter=25)
@@ -93,7 +118,10 @@ def test_em_step_is_the_textbook_one(backend, rng):
     x = smoothed.mean
     second = smoothed.cov + x[:, :, None] * x[:, None, :]
     cross = (smoothed.lag_cov + x[1:, :, None] * x[:-1, None, :]).sum(axis=0)
-    F, H = cross @ np.linalg.inv(second[:-1].sum(axis=0)), z.T @ x @ np.linalg.inv(second.sum(axis=0))
+    F, H = (
+        cross @ np.linalg.inv(second[:-1].sum(axis=0)),
+        z.T @ x @ np.linalg.inv(second.sum(axis=0)),
+    )
     with pytest.warns(km.ConvergenceWarning):
         fitted = model.fit(z, free=("F", "H", "Q", "R"), method="em", max_iter=1).model
     close(fitted.F, F)
@@ -140,9 +168,15 @@ def test_a_likelihood_without_a_maximum():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"free": "K"}, "free takes"), ({"free": {"Q": "half"}}, "'diagonal'"), ({"free": "P0"}, "diffuse"), ({"free": "B"}, "no B"),
-        ({"free": {"F": [[1]]}}, "boolean mask"), ({"method": "ols"}, "method must be"), ({"free": "G", "method": "em"}, "use method='mle'"),
-        ({"z": [np.nan]}, "no measurement"), ({"z": [1, np.inf]}, "infinite"),
+        ({"free": "K"}, "free takes"),
+        ({"free": {"Q": "half"}}, "'diagonal'"),
+        ({"free": "P0"}, "diffuse"),
+        ({"free": "B"}, "no B"),
+        ({"free": {"F": [[1]]}}, "boolean mask"),
+        ({"method": "ols"}, "method must be"),
+        ({"free": "G", "method": "em"}, "use method='mle'"),
+        ({"z": [np.nan]}, "no measurement"),
+        ({"z": [1, np.inf]}, "infinite"),
     ],
 )
 def test_refusals(arguments, words):

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import close, co2_model, random_data, random_model, record
 
 import kalmix as km
+from helpers import close, co2_model, random_data, random_model, record
 
 COVARIANCES = ("Q", "R", "P0")
 
@@ -19,10 +19,19 @@ def check(model, z, u, names, rng, tolerance=1e-6):
         direction = rng.standard_normal(value.shape)
         if name in COVARIANCES:
             std = np.sqrt(np.nan_to_num(value.diagonal(0, -2, -1), posinf=0))
-            direction = (direction + direction.swapaxes(-1, -2)) * std[..., None] * std[..., None, :]
-        nearby = [model.replace(**{name: value + step * direction}) for step in (-4e-6, -2e-6, 2e-6, 4e-6)]
-        slope = np.dot([1, -8, 8, -1], [np.sum(near.loglik(z, u, backend="native")) for near in nearby]) / 24e-6
-        assert np.vdot(gradient[name], direction) == pytest.approx(slope, rel=tolerance, abs=tolerance), name
+            direction = (
+                (direction + direction.swapaxes(-1, -2)) * std[..., None] * std[..., None, :]
+            )
+        nearby = [
+            model.replace(**{name: value + step * direction}) for step in (-4e-6, -2e-6, 2e-6, 4e-6)
+        ]
+        slope = (
+            np.dot([1, -8, 8, -1], [np.sum(near.loglik(z, u, backend="native")) for near in nearby])
+            / 24e-6
+        )
+        assert np.vdot(gradient[name], direction) == pytest.approx(
+            slope, rel=tolerance, abs=tolerance
+        ), name
 
 
 @pytest.mark.parametrize("P0", ["own", "diffuse", [np.inf, 2, 0.5], "stationary"])
@@ -30,7 +39,11 @@ def check(model, z, u, names, rng, tolerance=1e-6):
 @pytest.mark.parametrize("features", ["", "diagonal", "G predict_first", "varying G"])
 def test_every_matrix(features, steps, P0, backend, rng):
     model = random_model(rng, 3, 3, steps, features + " controls offsets")
-    names = ["F", "H", "Q", "R", "B", "c", "d", "x0"] + ["G"] * ("G" in features) + ["P0"] * (P0 != "diffuse")
+    names = (
+        ["F", "H", "Q", "R", "B", "c", "d", "x0"]
+        + ["G"] * ("G" in features)
+        + ["P0"] * (P0 != "diffuse")
+    )
     if P0 != "own":
         model = model.replace(P0=2 if P0 == "stationary" and "varying" in features else P0)
     check(model, *random_data(rng, model, steps, (2,), 0.1, 0.1), names, rng)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import close, random_data, random_model
 
 import kalmix as km
+from helpers import close, random_data, random_model
 
 
 def test_seasons_repeat(rng):
@@ -18,9 +18,24 @@ def test_seasons_repeat(rng):
 
 def test_sums(rng):
     X = rng.standard_normal((20, 2))
-    model = km.models.random_walk(2, 3) + km.models.ar([0.5], 3) + km.models.ar([0.1]) + km.models.regression(X, noise=0.5)
+    model = (
+        km.models.random_walk(2, 3)
+        + km.models.ar([0.5], 3)
+        + km.models.ar([0.1])
+        + km.models.regression(X, noise=0.5)
+    )
     assert model.state_names == ("level", "arma", "arma_2", "b0", "b1")
-    assert list(model.parameters) == ["level", "ar", "ma", "variance", "ar_2", "ma_2", "variance_2", "drift", "noise"]
+    assert list(model.parameters) == [
+        "level",
+        "ar",
+        "ma",
+        "variance",
+        "ar_2",
+        "ma_2",
+        "variance_2",
+        "drift",
+        "noise",
+    ]
     close(model.P0.diagonal(), [np.inf, 4, 1 / 0.99, np.inf, np.inf])
     close(model.H[7, 0], [1, 1, 1, *X[7]])
     close(model.R, 3.5)
@@ -30,7 +45,9 @@ def test_sums(rng):
 
 def test_a_sum_with_coefficients_is_fitted(rng):
     X = rng.standard_normal(1500)
-    truth = km.models.random_walk(0.05, 0) + km.models.ar([0.6], 1) + km.models.regression(X, 0.02, 0)
+    truth = (
+        km.models.random_walk(0.05, 0) + km.models.ar([0.6], 1) + km.models.regression(X, 0.02, 0)
+    )
     fit = truth.with_parameters(level=1, ar=[0], drift=1).fit(truth.simulate(1500, rng=rng)[1])
     assert list(fit.params) == ["level", "ar", "variance", "drift"]
     for name, value in fit.params.items():
@@ -40,9 +57,14 @@ def test_a_sum_with_coefficients_is_fitted(rng):
 @pytest.mark.parametrize(
     ("make", "words"),
     [
-        (lambda: km.models.ar([1.0]), "not stationary"), (lambda: km.models.random_walk(-1), "level is a variance"),
-        (lambda: km.models.harmonic(4, 3), "room for 2"), (lambda: km.models.seasonal(2.5), "whole number"),
-        (lambda: km.models.constant_velocity(2) + km.models.constant(), "same number of measurements"),
+        (lambda: km.models.ar([1.0]), "not stationary"),
+        (lambda: km.models.random_walk(-1), "level is a variance"),
+        (lambda: km.models.harmonic(4, 3), "room for 2"),
+        (lambda: km.models.seasonal(2.5), "whole number"),
+        (
+            lambda: km.models.constant_velocity(2) + km.models.constant(),
+            "same number of measurements",
+        ),
         (lambda: km.models.constant().with_parameters(q=1), "no parameter 'q'"),
         (lambda: km.models.random_walk().fit([1.0, 2], method="em"), "name matrices"),
     ],
@@ -62,7 +84,9 @@ def test_standardized_innovations(backend, rng):
         close(tests.nis.upper[t], scipy.stats.chi2.ppf(0.975, present.sum()))
     close(tests.nis.values, full.nis)
     column = tests.standardized[:, 1]
-    close(tests.jarque_bera.statistic[1], scipy.stats.jarque_bera(column[~np.isnan(column)]).statistic)
+    close(
+        tests.jarque_bera.statistic[1], scipy.stats.jarque_bera(column[~np.isnan(column)]).statistic
+    )
 
 
 @pytest.mark.parametrize("features", ["", "complex"])
@@ -82,8 +106,12 @@ def test_false_alarms_come_at_their_rate(features, rng):
 @pytest.mark.parametrize(
     ("Q", "R", "words"),
     [
-        (1, 1, "is consistent"), (0.05, 1, "Q looks too small"), (20, 1, "Q looks too large"), (1, 0.05, "R looks too small"),
-        (1, 20, "R looks too large"), (0.25, 0.25, "together look too small"),
+        (1, 1, "is consistent"),
+        (0.05, 1, "Q looks too small"),
+        (20, 1, "Q looks too large"),
+        (1, 0.05, "R looks too small"),
+        (1, 20, "R looks too large"),
+        (0.25, 0.25, "together look too small"),
     ],
 )
 def test_summary_says_what_is_off(Q, R, words, rng):

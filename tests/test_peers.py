@@ -2,23 +2,35 @@
 
 import numpy as np
 import pytest
-from helpers import assert_moments, close, random_data, random_model
 
 import kalmix as km
+from helpers import assert_moments, close, random_data, random_model
 
 
 @pytest.mark.filterwarnings("ignore:The univariate filtering approach")
 @pytest.mark.parametrize("diffuse", [False, True])
 def test_statsmodels(diffuse, backend, rng):
     module = pytest.importorskip("statsmodels.tsa.statespace.kalman_smoother")
-    model = random_model(rng, 4, 3, features="G offsets", **{"P0": "diffuse", "x0": 0} if diffuse else {})
+    model = random_model(
+        rng, 4, 3, features="G offsets", **{"P0": "diffuse", "x0": 0} if diffuse else {}
+    )
     z, _ = random_data(rng, model, 60)
     peer = module.KalmanSmoother(3, 4, 3, tolerance=0)
     peer.bind(z.copy())
-    names = {"transition": "F", "design": "H", "state_cov": "Q", "obs_cov": "R", "selection": "G", "state_intercept": "c", "obs_intercept": "d"}
+    names = {
+        "transition": "F",
+        "design": "H",
+        "state_cov": "Q",
+        "obs_cov": "R",
+        "selection": "G",
+        "state_intercept": "c",
+        "obs_intercept": "d",
+    }
     for theirs, ours in names.items():
         peer[theirs] = getattr(model, ours).copy()
-    peer.initialize_diffuse() if diffuse else peer.initialize_known(model.x0.copy(), model.P0.copy())
+    peer.initialize_diffuse() if diffuse else peer.initialize_known(
+        model.x0.copy(), model.P0.copy()
+    )
     expected, result = peer.smooth(), model.smooth(z, keep="all")
     assert_moments(result, expected.smoothed_state.T, expected.smoothed_state_cov.T, 1e-7)
     close(result.loglik, expected.llf)
@@ -30,7 +42,9 @@ def test_filterpy(backend, rng):
     peer = pytest.importorskip("filterpy.kalman").KalmanFilter(4, 2, 2)
     model = random_model(rng, 4, 2, features="controls predict_first")
     z, u = random_data(rng, model, 30, components=0)
-    peer.x, peer.P, peer.F, peer.H, peer.Q, peer.R, peer.B = (getattr(model, name) for name in ("x0", "P0", *"FHQRB"))
+    peer.x, peer.P, peer.F, peer.H, peer.Q, peer.R, peer.B = (
+        getattr(model, name) for name in ("x0", "P0", *"FHQRB")
+    )
     result = model.filter(z, u)
     for t, row in enumerate(z):
         peer.predict(u[t])
@@ -48,4 +62,8 @@ def test_arma_and_ljung_box_against_statsmodels(rng):
     close(np.hstack(list(fit.params.values())), peer.params, 1e-3)
     close(np.hstack(list(fit.stderr.values())), peer.bse, 1e-3)
     tests = fit.model.filter(z).diagnostics(12)
-    close(tests.ljung_box.statistic[0], peer.test_serial_correlation("ljungbox", lags=12)[0, 0, -1], 1e-2)
+    close(
+        tests.ljung_box.statistic[0],
+        peer.test_serial_correlation("ljungbox", lags=12)[0, 0, -1],
+        1e-2,
+    )

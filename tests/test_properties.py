@@ -2,14 +2,23 @@
 
 import numpy as np
 import pytest
+
+import kalmix as km
 from helpers import FORMS, adjoint, assert_moments, assert_same, close, random_data, random_model
 from oracles import Joint
 
-import kalmix as km
-
 FEATURES = [
-    "", "diagonal", "controls offsets", "G", "S", "S G controls offsets", "predict_first controls",
-    "varying controls offsets G", "varying S predict_first controls", "complex", "complex varying S G offsets controls",
+    "",
+    "diagonal",
+    "controls offsets",
+    "G",
+    "S",
+    "S G controls offsets",
+    "predict_first controls",
+    "varying controls offsets G",
+    "varying S predict_first controls",
+    "complex",
+    "complex varying S G offsets controls",
 ]
 
 
@@ -30,7 +39,9 @@ def test_against_the_joint_gaussian(n, m, features, form, backend, rng):
         assert (result.backend, result.status) == (backend, 0)
         assert form in ("auto", result.form)
         close(result.loglik, joint.loglik())
-        for actual, wanted in zip((result.predicted_mean, result.predicted_cov), joint.moments(lambda t: t), strict=True):
+        for actual, wanted in zip(
+            (result.predicted_mean, result.predicted_cov), joint.moments(lambda t: t), strict=True
+        ):
             close(actual, wanted)
         close(result.innovation, z - expected)
         close(result.innovation_cov, spread)
@@ -50,7 +61,10 @@ def test_against_the_joint_gaussian(n, m, features, form, backend, rng):
 def test_every_compiled_size(n, sparse, rng):
     model = random_model(rng, n, 3, features="controls offsets")
     if sparse:
-        model = model.replace(F=np.eye(n, k=1) * 0.6 + np.diag(rng.uniform(-0.4, 0.4, n)), H=np.eye(3, n) + np.eye(3, n, n - 3))
+        model = model.replace(
+            F=np.eye(n, k=1) * 0.6 + np.diag(rng.uniform(-0.4, 0.4, n)),
+            H=np.eye(3, n) + np.eye(3, n, n - 3),
+        )
     z, u = random_data(rng, model, 6)
     joint = Joint(model, z, u)
     assert_moments(model.filter(z, u), *joint.filtered())
@@ -79,7 +93,11 @@ def test_slow_convergence_is_not_frozen():
     k = np.arange(1, 300_001)
     close(km.Model(1, 1, 0, 2, P0=2).filter(np.zeros(len(k))).cov.ravel() * (k + 1), 2, 1e-10)
     model = km.Model(np.eye(2), np.eye(2), [1, 1e-30], [1, 1e-20], P0=[1, 1e-20])
-    close(model.filter(np.zeros((len(k), 2))).cov[-1, 1, 1] / 1e-25, 1e5 * 1e-5 / np.tanh(1e-5 * len(k)), 1e-4)
+    close(
+        model.filter(np.zeros((len(k), 2))).cov[-1, 1, 1] / 1e-25,
+        1e5 * 1e-5 / np.tanh(1e-5 * len(k)),
+        1e-4,
+    )
 
 
 def test_a_cycle_in_the_covariance_is_not_frozen():

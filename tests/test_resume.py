@@ -4,16 +4,30 @@ import itertools
 
 import numpy as np
 import pytest
+
+import kalmix as km
 from helpers import assert_moments, assert_same, close, co2_model, random_data, random_model, record
 from oracles import Joint
 
-import kalmix as km
-
-FEATURES = ["", "controls offsets", "S G controls", "predict_first controls S", "varying controls S offsets", "varying predict_first controls", "complex S"]
+FEATURES = [
+    "",
+    "controls offsets",
+    "S G controls",
+    "predict_first controls S",
+    "varying controls S offsets",
+    "varying predict_first controls",
+    "complex S",
+]
 
 
 def piece(model, part):
-    return model.replace(**{name: array[part] for name in "FHQRBGScd" if (array := getattr(model, name)) is not None and array.ndim > 1 + (name not in "cd")})
+    return model.replace(
+        **{
+            name: array[part]
+            for name in "FHQRBGScd"
+            if (array := getattr(model, name)) is not None and array.ndim > 1 + (name not in "cd")
+        }
+    )
 
 
 @pytest.mark.parametrize("batch", [(), (5,)])
@@ -69,7 +83,11 @@ def test_forecast(features, job, backend, rng):
     result = getattr(piece(model, slice(5)), job)(z[:5], None if u is None else u[:5])
     future = None
     if "varying" in features:
-        moves = {name: array[first : first + 4] for name in "FQBc" if (array := getattr(model, name)) is not None}
+        moves = {
+            name: array[first : first + 4]
+            for name in "FQBc"
+            if (array := getattr(model, name)) is not None
+        }
         future = piece(model, slice(5, 9)).replace(**moves, S=None)
         with pytest.raises(km.ModelError, match="needs model="):
             result.forecast(4)
@@ -105,7 +123,10 @@ def test_a_gated_step_is_a_missing_one(features, form, backend, rng):
     z[[7, 22, 39]] += 300
     outliers = np.isin(np.arange(40), [7, 22, 39])
     for job in (model.filter, model.smooth):
-        gated, clean = job(z, gate=30, form=form, keep="all"), job(np.where(outliers[:, None], np.nan, z))
+        gated, clean = (
+            job(z, gate=30, form=form, keep="all"),
+            job(np.where(outliers[:, None], np.nan, z)),
+        )
         np.testing.assert_array_equal(gated.rejected, outliers)
         assert_same(gated, clean)
         assert (gated.nis[outliers] > 30).all()
@@ -138,7 +159,9 @@ def test_sample_posterior(features, backend, rng):
     model = random_model(rng, 3, 2, 5, features)
     z, u = random_data(rng, model, 5)
     joint = Joint(model, z, u)
-    assert_drawn_from(model.sample_posterior(z, u, size=20_000, rng=1), *joint.given(joint.states, 5))
+    assert_drawn_from(
+        model.sample_posterior(z, u, size=20_000, rng=1), *joint.given(joint.states, 5)
+    )
 
 
 def test_sample_posterior_from_a_diffuse_start(backend, rng):

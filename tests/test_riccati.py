@@ -3,24 +3,33 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import adjoint, cases, close, normal, random_cov
 
 import kalmix as km
+from helpers import adjoint, cases, close, normal, random_cov
 
 
 @pytest.mark.parametrize("case", cases("riccati"))
 def test_case(case, backend):
     F, H, Q, R = (case[name] for name in "FHQR")
     discrete = case["time"] == "discrete"
-    solve, model = (km.solve_dare, km.Model(F, H, Q, R)) if discrete else (km.solve_care, km.ContinuousModel(F, H, Q, R_density=R))
+    solve, model = (
+        (km.solve_dare, km.Model(F, H, Q, R))
+        if discrete
+        else (km.solve_care, km.ContinuousModel(F, H, Q, R_density=R))
+    )
     if "raises" in case:
         for call in (lambda: solve(F, H, Q, R), model.steady_state):
-            with pytest.raises(km.NoSteadyStateError, match="not detectable.* 1.2," if discrete else "no noise drives the mode at 0,"):
+            with pytest.raises(
+                km.NoSteadyStateError,
+                match="not detectable.* 1.2," if discrete else "no noise drives the mode at 0,",
+            ):
                 call()
         return
     P, steady = np.atleast_2d(case["P"]), model.steady_state()
     std = np.sqrt(P.diagonal())
-    assert (np.abs(solve(F, H, Q, R) - P) <= case.get("tolerance", 1e-10) * np.outer(std, std)).all()
+    assert (
+        np.abs(solve(F, H, Q, R) - P) <= case.get("tolerance", 1e-10) * np.outer(std, std)
+    ).all()
     for name in {"gain", "predictor_gain", "poles"} & set(case):
         close(getattr(steady, name).ravel(), np.ravel(case[name]), 1e-10)
 
@@ -32,13 +41,18 @@ def residual(continuous, P, F, H, Q, R, S):
         terms = [F @ P, P @ adjoint(F), Q, -cross @ np.linalg.solve(R, adjoint(cross))]
         return np.linalg.norm(sum(terms)) / sum(map(np.linalg.norm, terms))
     cross = F @ P @ adjoint(H) + S
-    error = F @ P @ adjoint(F) + Q - cross @ np.linalg.solve(H @ P @ adjoint(H) + R, adjoint(cross)) - P
+    error = (
+        F @ P @ adjoint(F) + Q - cross @ np.linalg.solve(H @ P @ adjoint(H) + R, adjoint(cross)) - P
+    )
     return np.linalg.norm(error) / np.linalg.norm(P)
 
 
 def problem(rng, kind, continuous):
     n, m = rng.integers(1, 13), rng.integers(1, 5)
-    F, H = normal(rng, (n, n), kind == "complex") / np.sqrt(n), normal(rng, (m, n), kind == "complex")
+    F, H = (
+        normal(rng, (n, n), kind == "complex") / np.sqrt(n),
+        normal(rng, (m, n), kind == "complex"),
+    )
     joint = random_cov(rng, n + m, (), kind == "complex")
     Q, R, S = joint[:n, :n], joint[n:, n:], joint[:n, n:] * (kind in ("S", "complex"))
     if kind == "scaled":
@@ -59,9 +73,16 @@ def problem(rng, kind, continuous):
 
 
 @pytest.mark.parametrize("continuous", [False, True])
-@pytest.mark.parametrize("kind", ["plain", "S", "complex", "scaled", "marginal", "singular", "undriven", "exact", "ratio"])
+@pytest.mark.parametrize(
+    "kind",
+    ["plain", "S", "complex", "scaled", "marginal", "singular", "undriven", "exact", "ratio"],
+)
 def test_residual_beside_scipy(kind, continuous, backend, rng):
-    ours, theirs = (km.solve_care, scipy.linalg.solve_continuous_are) if continuous else (km.solve_dare, scipy.linalg.solve_discrete_are)
+    ours, theirs = (
+        (km.solve_care, scipy.linalg.solve_continuous_are)
+        if continuous
+        else (km.solve_dare, scipy.linalg.solve_discrete_are)
+    )
     for _ in range(25):
         F, H, Q, R, S = matrices = problem(rng, kind, continuous)
         P = ours(F, H, Q, R, S if S.any() else None)
@@ -72,14 +93,18 @@ def test_residual_beside_scipy(kind, continuous, backend, rng):
         assert residual(continuous, P, *matrices) <= max(bound, 1e-12)
         np.testing.assert_array_equal(P, adjoint(P))
         if continuous:
-            assert np.linalg.eigvals(F - (P @ adjoint(H) + S) @ np.linalg.solve(R, H)).real.max() < 0
+            assert (
+                np.linalg.eigvals(F - (P @ adjoint(H) + S) @ np.linalg.solve(R, H)).real.max() < 0
+            )
         else:
             gain = (F @ P @ adjoint(H) + S) @ np.linalg.inv(H @ P @ adjoint(H) + R)
             assert np.abs(np.linalg.eigvals(F - gain @ H)).max() < 1
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize("hidden", [[[1.0]], [[-1.0]], [[0.6, 0.8], [-0.8, 0.6]], [[1.0, 1], [0, 1]]])
+@pytest.mark.parametrize(
+    "hidden", [[[1.0]], [[-1.0]], [[0.6, 0.8], [-0.8, 0.6]], [[1.0, 1], [0, 1]]]
+)
 def test_no_solution_in_disguise(hidden, seed, backend):
     rng = np.random.default_rng(seed)
     F = scipy.linalg.block_diag(hidden, [[0.5, 0.2], [0, -0.3]])
@@ -107,13 +132,18 @@ def test_other_refusals(backend):
 def test_faint_noise_still_drives(backend):
     close(km.solve_dare(1, 1, 1e-20, 1) / 1e-10, 1, 1e-5)
     close(km.solve_care(0, 1, 1e-40, 1) / 1e-20, 1)
-    close(km.solve_care(np.diag([-1e6, -1e-6]), np.eye(2), 1, 1).diagonal() * [2e6, 1], [1, np.sqrt(1 + 1e-12) - 1e-6])
+    close(
+        km.solve_care(np.diag([-1e6, -1e-6]), np.eye(2), 1, 1).diagonal() * [2e6, 1],
+        [1, np.sqrt(1 + 1e-12) - 1e-6],
+    )
 
 
 def test_lyapunov(backend, rng):
     F, Q = normal(rng, (5, 5), True) / 4, random_cov(rng, 5, (), True)
     close(km.dlyap(F, Q), scipy.linalg.solve_discrete_lyapunov(F, Q), 1e-12)
-    close(km.lyap(F - np.eye(5), Q), scipy.linalg.solve_continuous_lyapunov(F - np.eye(5), -Q), 1e-12)
+    close(
+        km.lyap(F - np.eye(5), Q), scipy.linalg.solve_continuous_lyapunov(F - np.eye(5), -Q), 1e-12
+    )
     close(km.dlyap(1 - 1e-9, 1) * (1 - (1 - 1e-9) ** 2), 1, 1e-6)
     with pytest.raises(km.NoSteadyStateError, match="mode at 0 is not stable"):
         km.lyap([[0, 1], [0, 0]], 1)
@@ -121,23 +151,41 @@ def test_lyapunov(backend, rng):
 
 def test_gains_agree_with_python_control(backend, rng):
     control = pytest.importorskip("control")
-    A, B, Q, R = rng.standard_normal((4, 4)), rng.standard_normal((4, 2)), random_cov(rng, 4), random_cov(rng, 2)
+    A, B, Q, R = (
+        rng.standard_normal((4, 4)),
+        rng.standard_normal((4, 2)),
+        random_cov(rng, 4),
+        random_cov(rng, 2),
+    )
     for ours, theirs in ((km.dlqr, control.dlqr), (km.lqr, control.lqr)):
         (K, P, poles), (peer_K, peer_P, peer_poles) = ours(A, B, Q, R), theirs(A, B, Q, R)
         close(K, peer_K)
         close(P, peer_P)
         close(np.poly(poles), np.poly(peer_poles), 1e-5)
-    close(km.Model(A, B.T, Q, R).steady_state().predictor_gain, control.dlqe(A, np.eye(4), B.T, Q, R)[0])
-    close(km.ContinuousModel(A, B.T, Q, R_density=R).steady_state().gain, control.lqe(A, np.eye(4), B.T, Q, R)[0])
+    close(
+        km.Model(A, B.T, Q, R).steady_state().predictor_gain,
+        control.dlqe(A, np.eye(4), B.T, Q, R)[0],
+    )
+    close(
+        km.ContinuousModel(A, B.T, Q, R_density=R).steady_state().gain,
+        control.lqe(A, np.eye(4), B.T, Q, R)[0],
+    )
 
 
 @pytest.mark.parametrize("units", [[1, 1, 1], [1e-9, 1, 1e9]])
 def test_structure(units):
     x = np.array(units)
     F = np.array([[1, 1, 0], [0, 1, 0], [0, 0, 0.5]]) * x[:, None] / x
-    for H, observable, detectable in (([1, 0, 1], True, True), ([1, 0, 0], False, True), ([0, 1, 1], False, False)):
+    for H, observable, detectable in (
+        ([1, 0, 1], True, True),
+        ([1, 0, 0], False, True),
+        ([0, 1, 1], False, False),
+    ):
         assert (km.is_observable(F, H / x), km.is_detectable(F, H / x)) == (observable, detectable)
-        assert (km.is_controllable(F.T, H / x), km.is_stabilizable(F.T, H / x)) == (observable, detectable)
+        assert (km.is_controllable(F.T, H / x), km.is_stabilizable(F.T, H / x)) == (
+            observable,
+            detectable,
+        )
     assert not km.is_detectable(F, [1, 0, 0] / x, continuous=True)
     assert not km.is_observable(np.eye(2), [1, 3])
     assert km.is_observable(np.eye(60, k=1) * 1e-3 + np.eye(60), np.eye(60)[0])

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import scipy.signal
-from helpers import adjoint, close, random_cov, random_data, random_model
 
 import kalmix as km
+from helpers import adjoint, close, random_cov, random_data, random_model
 
 FREQUENCIES = np.linspace(0.1, 3, 7)
 
@@ -16,7 +16,9 @@ def test_the_iteration_converges_to_it(features, backend, rng):
     steady, iteration = model.steady_state(), model.covariances(300)
     for name in ("predicted_cov", "cov", "gain", "innovation_cov"):
         close(getattr(iteration, name)[-1], getattr(steady, name))
-    close(steady.innovation_spectrum(FREQUENCIES), np.broadcast_to(steady.innovation_cov, (7, 2, 2)))
+    close(
+        steady.innovation_spectrum(FREQUENCIES), np.broadcast_to(steady.innovation_cov, (7, 2, 2))
+    )
     D = steady.return_difference(FREQUENCIES)
     close(D @ steady.innovation_cov @ adjoint(D), steady.measurement_spectrum(FREQUENCIES))
 
@@ -36,7 +38,11 @@ def test_discrete_identities(backend, rng):
 
 
 def test_continuous_identities(backend, rng):
-    A, H, G, Q, R = (*(rng.standard_normal(shape) for shape in ((4, 4), (2, 4), (4, 3))), random_cov(rng, 3), random_cov(rng, 2))
+    A, H, G, Q, R = (
+        *(rng.standard_normal(shape) for shape in ((4, 4), (2, 4), (4, 3))),
+        random_cov(rng, 3),
+        random_cov(rng, 2),
+    )
     steady = km.ContinuousModel(A, H, Q, R_density=R, G=G).steady_state()
     K = steady.gain
     close(km.lyap(A - K @ H, G @ Q @ G.T + K @ R @ K.T), steady.cov)

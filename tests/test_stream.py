@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import FORMS, assert_moments, close, random_cov, random_data, random_model
 
 import kalmix as km
+from helpers import FORMS, assert_moments, close, random_cov, random_data, random_model
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -41,8 +41,18 @@ def test_every_size(n, rng):
 def test_overrides_last_one_call(backend, rng):
     model = random_model(rng, 3, 2, features="offsets")
     kf, x, P = km.KalmanFilter(model), model.x0, model.P0
-    F, Q, H, R = rng.standard_normal((3, 3)), random_cov(rng, 3), rng.standard_normal((5, 3)), random_cov(rng, 5)
-    for moves, sensor in [({"F": F}, {"H": H, "R": R}), ({}, {"R": R[:2, :2]}), ({"Q": Q}, {"H": H[:2]}), ({}, {})]:
+    F, Q, H, R = (
+        rng.standard_normal((3, 3)),
+        random_cov(rng, 3),
+        rng.standard_normal((5, 3)),
+        random_cov(rng, 5),
+    )
+    for moves, sensor in [
+        ({"F": F}, {"H": H, "R": R}),
+        ({}, {"R": R[:2, :2]}),
+        ({"Q": Q}, {"H": H[:2]}),
+        ({}, {}),
+    ]:
         f, q = moves.get("F", model.F), moves.get("Q", model.Q)
         h, r = sensor.get("H", model.H), sensor.get("R", model.R)
         z = rng.standard_normal(len(h))
@@ -57,7 +67,15 @@ def test_overrides_last_one_call(backend, rng):
 
 @pytest.mark.parametrize(
     "z",
-    [[1.0, 2.0], (1, 2), np.array([1, 2], np.float32), np.array([1.0, 9, 2])[::2], np.array([2.0, 1])[::-1], np.array([1, 2], ">f8"), [np.float64(1), 2.0]],
+    [
+        [1.0, 2.0],
+        (1, 2),
+        np.array([1, 2], np.float32),
+        np.array([1.0, 9, 2])[::2],
+        np.array([2.0, 1])[::-1],
+        np.array([1, 2], ">f8"),
+        [np.float64(1), 2.0],
+    ],
 )
 def test_kinds_of_measurement(z, backend):
     kf = km.KalmanFilter(km.Model(np.eye(2), np.eye(2), 1, 1, P0=1))
@@ -67,7 +85,11 @@ def test_kinds_of_measurement(z, backend):
 
 def test_kinds_of_gap_and_control(backend):
     kf = km.KalmanFilter(km.Model(np.eye(2), np.eye(2), 0, 1, P0=1, B=[1, 2]))
-    assert (kf.update(None), kf.update([None, np.nan]), kf.update(np.ma.array([2.0, 5], mask=[0, 1]))) == (False, False, True)
+    assert (
+        kf.update(None),
+        kf.update([None, np.nan]),
+        kf.update(np.ma.array([2.0, 5], mask=[0, 1])),
+    ) == (False, False, True)
     for u in (1.0, 1, [1.0], np.ones(1)):
         kf.predict(u)
     kf.predict(u=1.0)
@@ -106,7 +128,11 @@ def test_assignment(backend):
         (lambda kf: kf.update("ab"), km.ModelError, "text"),
         (lambda kf: kf.update([1.0, 2.0], gate=-1.0), km.ModelError, "gate"),
         (lambda kf: kf.update([1.0], H=[1, 0]), km.ModelError, "pass R too"),
-        (lambda kf: kf.update([1.0, 2.0], H=[[1, 0], [1, 0]], R=0), km.NumericalError, "component 1"),
+        (
+            lambda kf: kf.update([1.0, 2.0], H=[[1, 0], [1, 0]], R=0),
+            km.NumericalError,
+            "component 1",
+        ),
         (lambda kf: kf.update([1e200, 2.0]), km.NumericalError, "overflow"),
         (lambda kf: kf.predict(F=1e200 * np.eye(2)), km.NumericalError, "overflow"),
         (lambda kf: kf.predict(1.0), km.ModelError, "no B"),

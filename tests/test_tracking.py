@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import assert_moments, close, random_cov, random_model
 
 import kalmix as km
+from helpers import assert_moments, close, random_cov, random_model
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 2), (6, 3), (8, 4), (18, 2)])
@@ -16,7 +16,9 @@ def test_bank_equals_separate_filters(n, m, backend, rng):
         if frame in (1, 3):
             own = {"Q": random_cov(rng, len(model.Q), (2,)), "R": random_cov(rng, m, (2,))}
         for i, track in enumerate(bank.add(means, **own)):
-            filters[track] = km.KalmanFilter(model.replace(x0=means[i], **{name: a[i] for name, a in own.items()}))
+            filters[track] = km.KalmanFilter(
+                model.replace(x0=means[i], **{name: a[i] for name, a in own.items()})
+            )
         if frame == 2:
             bank.remove([1, 2])
             del filters[1], filters[2]
@@ -27,14 +29,21 @@ def test_bank_equals_separate_filters(n, m, backend, rng):
         for row, kf in enumerate(filters.values()):
             kf.predict(u[row])
             v = detections - model.H @ kf.mean - model.d
-            close(distances[row] ** 2, (v @ np.linalg.inv(model.H @ kf.cov @ model.H.T + kf.model.R) * v).sum(axis=1))
+            close(
+                distances[row] ** 2,
+                (v @ np.linalg.inv(model.H @ kf.cov @ model.H.T + kf.model.R) * v).sum(axis=1),
+            )
         close(bank.distances(detections, squared=True), distances**2)
         chosen = rng.permutation(bank.ids)[:2]
         detections[0, 0] = np.nan
         used = bank.update(chosen, detections[:2], gate=2.0)
-        assert used.tolist() == [filters[track].update(z, gate=2.0) for track, z in zip(chosen, detections, strict=False)]
+        assert used.tolist() == [
+            filters[track].update(z, gate=2.0) for track, z in zip(chosen, detections, strict=False)
+        ]
         assert bank.ids.tolist() == list(filters)
-        assert_moments(bank, [kf.mean for kf in filters.values()], [kf.cov for kf in filters.values()])
+        assert_moments(
+            bank, [kf.mean for kf in filters.values()], [kf.cov for kf in filters.values()]
+        )
 
 
 def test_bank_with_a_wide_new_track(backend):
@@ -46,7 +55,11 @@ def test_bank_with_a_wide_new_track(backend):
 def test_empty_bank(backend):
     bank = km.FilterBank(km.models.constant_velocity(2))
     bank.predict()
-    assert (bank.distances([[1, 2]]).shape, bank.update([], []).shape, len(bank)) == ((0, 1), (0,), 0)
+    assert (bank.distances([[1, 2]]).shape, bank.update([], []).shape, len(bank)) == (
+        (0, 1),
+        (0,),
+        0,
+    )
     bank.add(np.zeros(4), 1)
     assert bank.distances([]).shape == (1, 0)
 
@@ -88,12 +101,26 @@ def wrapped(a, b):
 @pytest.mark.parametrize("jacobians", [True, False])
 def test_extended_filter_against_filterpy(jacobians, backend, rng):
     peer = pytest.importorskip("filterpy.kalman").ExtendedKalmanFilter(4, 2)
-    motion = km.models.constant_velocity(2, q=0.01).replace(x0=[-50, 12, 0.2, -1], P0=[4, 9, 0.1, 0.2])
+    motion = km.models.constant_velocity(2, q=0.01).replace(
+        x0=[-50, 12, 0.2, -1], P0=[4, 9, 0.1, 0.2]
+    )
     R = np.diag([0.5, 1e-3])
     given = {"F": lambda x: motion.F, "H": its_jacobian} if jacobians else {}
-    ekf = km.ExtendedKalmanFilter(lambda x: motion.F @ x, range_and_bearing, motion.Q, R, x0=motion.x0, P0=motion.P0, residual=wrapped, **given)
+    ekf = km.ExtendedKalmanFilter(
+        lambda x: motion.F @ x,
+        range_and_bearing,
+        motion.Q,
+        R,
+        x0=motion.x0,
+        P0=motion.P0,
+        residual=wrapped,
+        **given,
+    )
     peer.x, peer.P, peer.F, peer.Q, peer.R = motion.x0, motion.P0, motion.F, motion.Q, R
-    measurements = [wrapped(range_and_bearing(x) + rng.multivariate_normal([0, 0], R), [0, 0]) for x in motion.simulate(40, rng=rng)[0]]
+    measurements = [
+        wrapped(range_and_bearing(x) + rng.multivariate_normal([0, 0], R), [0, 0])
+        for x in motion.simulate(40, rng=rng)[0]
+    ]
     assert np.ptp(np.array(measurements)[:, 1]) > 6  # The bearing wraps.
     for z in measurements:
         assert ekf.update(z)

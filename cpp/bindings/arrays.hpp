@@ -89,6 +89,22 @@ Entry* required(py::handle object, const char* name, Shape shape) {
   return block<Entry>(object, name, shape);
 }
 
+/// The data of a dense, finite float64 array whose first and last axes have these lengths, or
+/// null. A number of rows that is -1 is filled in.
+inline const double* plain_array(py::handle object, Index& rows, const Index& columns,
+                                 int axes = 2) {
+  if (Py_TYPE(object.ptr()) != ndarray_type()) return nullptr;
+  const auto array = py::reinterpret_borrow<py::array>(object);
+  if (array.ndim() != axes || array.dtype().ptr() != float64_dtype() || array.size() == 0)
+    return nullptr;
+  if (!(array.flags() & py::array::c_style) || reinterpret_cast<std::uintptr_t>(array.data()) % 8)
+    return nullptr;
+  if (rows < 0) rows = array.shape()[0];
+  if (array.shape()[0] != rows || array.shape()[axes - 1] != columns) return nullptr;
+  const auto* data = static_cast<const double*>(array.data());
+  return std::all_of(data, data + array.size(), is_finite<double>) ? data : nullptr;
+}
+
 /// Calls `body` with a double or a complex zero, whichever the array holds.
 template <class Body>
 auto with_scalar(py::handle array, const Body& body) {

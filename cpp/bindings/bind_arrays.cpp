@@ -62,6 +62,24 @@ void take_roots(const py::object& array) {
   });
 }
 
+py::object plain_model(py::handle F, py::handle H, py::handle Q, py::handle R, py::handle x0,
+                       py::handle P0) {
+  Index n = -1, m = -1;
+  const double *f = plain_array(F, n, n), *h = f ? plain_array(H, m, n) : nullptr;
+  const double *q = h ? plain_array(Q, n, n) : nullptr, *r = q ? plain_array(R, m, m) : nullptr;
+  if (!r || !is_covariance(q, n) || !is_covariance(r, m)) return py::none();
+  const double *x = plain_array(x0, n, n, 1), *P = plain_array(P0, n, n);
+  if ((!x && !x0.is_none()) || (P ? !is_covariance(P, n) : !P0.is_none())) return py::none();
+  const auto copied = [](const double* from, std::vector<py::ssize_t> shape) {
+    py::array_t<double> array(std::move(shape));
+    from ? std::copy_n(from, array.size(), array.mutable_data())
+         : std::fill_n(array.mutable_data(), array.size(), 0.0);
+    return array;
+  };
+  return py::make_tuple(copied(f, {n, n}), copied(h, {m, n}), copied(q, {n, n}), copied(r, {m, m}),
+                        copied(x, {n}), copied(P, {n, n}));
+}
+
 template <class Scalar>
 bool same_nans(const Scalar* a, const Scalar* b, Index size) {
   Index i = 0;
@@ -100,6 +118,7 @@ bool same_gaps(const py::object& array) {
 }  // namespace
 
 void bind_arrays(py::module_& module) {
+  module.def("plain_model", plain_model);
   module.def("all_finite", all_finite);
   module.def("symmetrize", symmetrize);
   module.def("take_roots", take_roots);

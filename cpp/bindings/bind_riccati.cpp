@@ -21,27 +21,13 @@ py::tuple solve_riccati(bool continuous, const py::object& F, const py::object& 
   });
 }
 
-/// The data of a dense float64 matrix of this shape, or null. A length of -1 is filled in.
-const double* plain_matrix(py::handle object, Index& rows, Index& columns) {
-  if (Py_TYPE(object.ptr()) != ndarray_type()) return nullptr;
-  const auto array = py::reinterpret_borrow<py::array>(object);
-  if (array.ndim() != 2 || array.dtype().ptr() != float64_dtype() || array.size() == 0)
-    return nullptr;
-  if (!(array.flags() & py::array::c_style) || reinterpret_cast<std::uintptr_t>(array.data()) % 8)
-    return nullptr;
-  if (rows < 0) rows = array.shape()[0];
-  if (array.shape()[0] != rows || array.shape()[1] != columns) return nullptr;
-  const auto* data = static_cast<const double*>(array.data());
-  return std::all_of(data, data + rows * columns, is_finite<double>) ? data : nullptr;
-}
-
 py::object solve_plain_riccati(bool continuous, py::handle F, py::handle H, py::handle Q,
                                py::handle R) {
   // Beyond this many squarings, the Python layer examines the model.
   constexpr int well_inside = 12;
   Index n = -1, m = -1;
-  const double *f = plain_matrix(F, n, n), *h = f ? plain_matrix(H, m, n) : nullptr;
-  const double *q = h ? plain_matrix(Q, n, n) : nullptr, *r = q ? plain_matrix(R, m, m) : nullptr;
+  const double *f = plain_array(F, n, n), *h = f ? plain_array(H, m, n) : nullptr;
+  const double *q = h ? plain_array(Q, n, n) : nullptr, *r = q ? plain_array(R, m, m) : nullptr;
   if (!r || !is_covariance(q, n) || !is_covariance(r, m)) return py::none();
   py::array_t<double> P({n, n});
   const int squarings =

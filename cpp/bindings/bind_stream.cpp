@@ -1,6 +1,10 @@
-// `predict` and `update` as plain C functions: a pybind11 call would cost more than the step.
-// They read floats, lists and float64 arrays themselves, and leave all else to the Python helper.
+// `predict` and `update` as plain C methods of KalmanFilter: a pybind11 call would cost more than
+// the step. They read floats, lists and float64 arrays themselves, and leave all else to the Python
+// helper.
 #include "stream_core.hpp"
+
+// After Python.h.
+#include <structmember.h>
 
 namespace kalmix::bindings {
 namespace {
@@ -131,12 +135,35 @@ PyObject* update(const Call& call) {
   return Py_NewRef(updated.status == Status::ok && !is_nan(updated.nis) ? Py_True : Py_False);
 }
 
-template <PyObject* (*step)(const Call&)>
-PyObject* entry(PyObject* capsule, PyObject* const* arguments, Py_ssize_t positional,
+/// Where a KalmanFilter keeps `_handle`: the capsule of its core, or None on the reference.
+Py_ssize_t handle_offset = 0;
+
+struct Predict {
+  static constexpr auto step = predict;
+  static constexpr const char *name = "predict", *other = "_predict";
+  static constexpr const char* signature = "predict($self, /, u=None, *, F=None, Q=None, dt=None)";
+};
+
+struct Update {
+  static constexpr auto step = update;
+  static constexpr const char *name = "update", *other = "_update";
+  static constexpr const char* signature = "update($self, /, z, *, H=None, R=None, gate=None)";
+};
+
+template <class Method>
+PyObject* entry(PyObject* self, PyObject* const* arguments, Py_ssize_t positional,
                 PyObject* keywords) {
-  auto& core = **static_cast<std::shared_ptr<StreamCore>*>(PyCapsule_GetPointer(capsule, nullptr));
   try {
-    return step({core, arguments, positional, keywords});
+    const auto handle = py::reinterpret_borrow<py::object>(
+        *reinterpret_cast<PyObject**>(reinterpret_cast<char*>(self) + handle_offset));
+    if (handle && PyCapsule_CheckExact(handle.ptr())) {
+      auto* core =
+          static_cast<std::shared_ptr<StreamCore>*>(PyCapsule_GetPointer(handle.ptr(), nullptr));
+      return core ? Method::step({**core, arguments, positional, keywords}) : nullptr;
+    }
+    const py::object other = py::handle(self).attr(Method::other);
+    return PyObject_Vectorcall(other.ptr(), arguments, static_cast<std::size_t>(positional),
+                               keywords);
   } catch (py::error_already_set& error) {
     error.restore();
   } catch (const py::builtin_exception& error) {
@@ -147,19 +174,31 @@ PyObject* entry(PyObject* capsule, PyObject* const* arguments, Py_ssize_t positi
   return nullptr;
 }
 
-template <PyObject* (*step)(const Call&)>
-py::object step_function(const std::shared_ptr<StreamCore>& core, const char* name,
-                         const char* doc) {
-  if (!core->started) refuse("the stream", "has no start");
+/// Puts a C method in place of the class's own, with the same docstring.
+template <class Method>
+void install(const py::type& cls) {
+  static const std::string doc =
+      Method::signature + std::string("\n--\n\n") +
+      py::str(cls.attr(Method::name).attr("__doc__")).template cast<std::string>();
   static PyMethodDef definition{
-      name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(entry<step>)),
-      METH_FASTCALL | METH_KEYWORDS, doc};
-  const py::capsule owner(new std::shared_ptr<StreamCore>(core), [](void* held) {
-    delete static_cast<std::shared_ptr<StreamCore>*>(held);
-  });
-  PyObject* function = PyCFunction_New(&definition, owner.ptr());
-  if (!function) throw py::error_already_set();
-  return py::reinterpret_steal<py::object>(function);
+      Method::name, reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(entry<Method>)),
+      METH_FASTCALL | METH_KEYWORDS, doc.c_str()};
+  PyObject* method = PyDescr_NewMethod(reinterpret_cast<PyTypeObject*>(cls.ptr()), &definition);
+  if (!method) throw py::error_already_set();
+  cls.attr(Method::name) = py::reinterpret_steal<py::object>(method);
+}
+
+void install_steps(const py::type& cls) {
+  const py::object slot = cls.attr("_handle");
+  if (Py_TYPE(slot.ptr()) != &PyMemberDescr_Type) refuse("_handle", "is not a slot");
+  handle_offset = reinterpret_cast<PyMemberDescrObject*>(slot.ptr())->d_member->offset;
+  install<Predict>(cls), install<Update>(cls);
+}
+
+py::capsule handle_of(const std::shared_ptr<StreamCore>& core) {
+  if (!core->started) refuse("the stream", "has no start");
+  return {new std::shared_ptr<StreamCore>(core),
+          [](void* held) { delete static_cast<std::shared_ptr<StreamCore>*>(held); }};
 }
 
 }  // namespace
@@ -184,15 +223,8 @@ void bind_stream(py::module_& module) {
            [](StreamCore& core, double value) {
              core.visit([&](auto& stream, auto) { stream.set_loglik(value); });
            })
-      .def("steps", [](const std::shared_ptr<StreamCore>& core) {
-        return py::make_tuple(
-            step_function<predict>(core, "predict",
-                                   "predict($self, /, u=None, *, F=None, Q=None, "
-                                   "dt=None)\n--\n\nSee `KalmanFilter.predict`."),
-            step_function<update>(core, "update",
-                                  "update($self, /, z, *, H=None, R=None, gate=None)\n--\n\nSee "
-                                  "`KalmanFilter.update`."));
-      });
+      .def("handle", handle_of);
+  module.def("install_steps", install_steps);
 }
 
 }  // namespace kalmix::bindings

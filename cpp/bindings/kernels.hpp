@@ -70,3 +70,5 @@ Index solve_flow(Index n, const Scalar* A, const Scalar* W, const Scalar* Y, con
 bool is_covariance(const double* A, Index n);
 
 }  // namespace kalmix::bindings
+
+extern template class kalmix::detail::Stream<double>;

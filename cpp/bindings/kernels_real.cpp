@@ -1,5 +1,7 @@
 #include "kernels_general.hpp"
 
+template class kalmix::detail::Stream<double>;
+
 namespace kalmix::bindings {
 
 std::unique_ptr<Tail<double>> make_tail(const Task<double>& task, FormName form) {

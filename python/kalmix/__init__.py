@@ -10,7 +10,13 @@ from kalmix._bucy import BucyResult, ContinuousSteadyState
 from kalmix._continuous import ContinuousModel
 from kalmix._cross_check import CrossCheck, cross_check
 from kalmix._diagnostics import ChiSquare, Diagnostics, Statistic
-from kalmix._errors import ConvergenceWarning, ModelError, NoSteadyStateError, NumericalError, TooLargeError
+from kalmix._errors import (
+    ConvergenceWarning,
+    ModelError,
+    NoSteadyStateError,
+    NumericalError,
+    TooLargeError,
+)
 from kalmix._extended import ExtendedKalmanFilter
 from kalmix._fit import Fit, fit
 from kalmix._fixed_lag import FixedLagSmoother
@@ -25,10 +31,42 @@ from kalmix._structure import is_controllable, is_detectable, is_observable, is_
 __version__ = "0.1.0"
 
 __all__ = [
-    "BucyResult", "ChiSquare", "ContinuousModel", "ContinuousSteadyState", "ConvergenceWarning",
-    "Covariances", "CrossCheck", "Diagnostics", "ExtendedKalmanFilter", "FilterBank", "Fit",
-    "FixedLagSmoother", "Forecast", "KalmanFilter", "Model", "ModelError", "NoSteadyStateError",
-    "NumericalError", "Result", "Statistic", "SteadyState", "TooLargeError", "cross_check", "dlqr",
-    "dlyap", "fit", "get_include", "is_controllable", "is_detectable", "is_observable",
-    "is_stabilizable", "lqr", "lyap", "models", "plots", "show_config", "solve_care", "solve_dare",
+    "BucyResult",
+    "ChiSquare",
+    "ContinuousModel",
+    "ContinuousSteadyState",
+    "ConvergenceWarning",
+    "Covariances",
+    "CrossCheck",
+    "Diagnostics",
+    "ExtendedKalmanFilter",
+    "FilterBank",
+    "Fit",
+    "FixedLagSmoother",
+    "Forecast",
+    "KalmanFilter",
+    "Model",
+    "ModelError",
+    "NoSteadyStateError",
+    "NumericalError",
+    "Result",
+    "Statistic",
+    "SteadyState",
+    "TooLargeError",
+    "cross_check",
+    "dlqr",
+    "dlyap",
+    "fit",
+    "get_include",
+    "is_controllable",
+    "is_detectable",
+    "is_observable",
+    "is_stabilizable",
+    "lqr",
+    "lyap",
+    "models",
+    "plots",
+    "show_config",
+    "solve_care",
+    "solve_dare",
 ]

@@ -61,7 +61,9 @@ def choose(name: str | None = None) -> tuple[Backend, str]:
         if asked == "reference" or (asked == "native" and name is None):
             return _reference(), "reference"
         if asked == "native":
-            raise ModelError(f"backend='native' is not available ({_native_note}); reinstall kalmix")
+            raise ModelError(
+                f"backend='native' is not available ({_native_note}); reinstall kalmix"
+            )
     source = "KALMIX_BACKEND" if name is None else "backend"
     raise ModelError(f"{source} must be 'native' or 'reference', not {asked!r}")
 

@@ -21,7 +21,11 @@ _PER_TRACK = ("ids", "mean", "cov", "Q", "R")
 def _check(outcome: tuple[int, int, int], ids: Array) -> None:
     status, k, component = outcome
     if status:
-        raise step_error(status, f"track {ids[k]}" + (f", component {component}" if component >= 0 else ""), "joseph")
+        raise step_error(
+            status,
+            f"track {ids[k]}" + (f", component {component}" if component >= 0 else ""),
+            "joseph",
+        )
 
 
 class FilterBank(Stored, kind="FilterBank"):
@@ -58,11 +62,24 @@ class FilterBank(Stored, kind="FilterBank"):
             raise ModelError(f"model must be a Model, not {type(model).__name__}")
         self._matrices = own = model._system.plain("a bank takes one constant model")
         if own.S is not None or own.F.dtype != REAL:
-            raise ModelError("a bank takes a real model with no S; use a KalmanFilter for each track")
-        self._model, self._backend, self._lock, self._next_id = model, _backend.choose(backend)[1], threading.Lock(), 0
+            raise ModelError(
+                "a bank takes a real model with no S; use a KalmanFilter for each track"
+            )
+        self._model, self._backend, self._lock, self._next_id = (
+            model,
+            _backend.choose(backend)[1],
+            threading.Lock(),
+            0,
+        )
         n = model.n_states
         # Q and R are None until some track has its own. No array is changed in place.
-        self._tracks: dict[str, Any] = {"ids": np.empty(0, np.int64), "mean": np.empty((0, n)), "cov": np.empty((0, n, n)), "Q": None, "R": None}
+        self._tracks: dict[str, Any] = {
+            "ids": np.empty(0, np.int64),
+            "mean": np.empty((0, n)),
+            "cov": np.empty((0, n, n)),
+            "Q": None,
+            "R": None,
+        }
 
     @property
     def model(self) -> Model:
@@ -86,20 +103,27 @@ class FilterBank(Stored, kind="FilterBank"):
     def __len__(self) -> int:
         return len(self._tracks["ids"])
 
-    def add(self, mean: Numbers, cov: Numbers = None, *, Q: Numbers = None, R: Numbers = None) -> Any:
+    def add(
+        self, mean: Numbers, cov: Numbers = None, *, Q: Numbers = None, R: Numbers = None
+    ) -> Any:
         """Start one track, from a mean ``(n,)``, or several, ``(k, n)``, and return the ids.
 
         `cov`, `Q` and `R` are one matrix or k of them, and by default the model's P0, Q and R.
         """
         n = self._model.n_states
         given = finite(mean, "mean", real=True)
-        means = _matrices.vector(given, "mean", n, stack=True) if given.size else given.reshape(0, n)
+        means = (
+            _matrices.vector(given, "mean", n, stack=True) if given.size else given.reshape(0, n)
+        )
         if means.ndim > 2:
             raise _matrices.wrong_shape("mean", means, f"({n},) or (k, {n})")
         if cov is None and np.isinf(self._model.P0).any():
             raise ModelError("a track needs a finite covariance: pass cov, or give the model a P0")
         k = means.size // n
-        new = {"mean": means.reshape(k, n), "cov": self._covariances(self._model.P0 if cov is None else cov, "cov", n, k)}
+        new = {
+            "mean": means.reshape(k, n),
+            "cov": self._covariances(self._model.P0 if cov is None else cov, "cov", n, k),
+        }
         for name, value in (("Q", Q), ("R", R)):
             new[name] = self._covariances(value, name, len(getattr(self._matrices, name)), k)
         with self._lock:
@@ -112,7 +136,10 @@ class FilterBank(Stored, kind="FilterBank"):
         """End the tracks with these ids."""
         with self._lock:
             rows = self._rows(ids)
-            self._tracks = {name: None if a is None else np.delete(a, rows, 0) for name, a in self._tracks.items()}
+            self._tracks = {
+                name: None if a is None else np.delete(a, rows, 0)
+                for name, a in self._tracks.items()
+            }
 
     def predict(self, u: Numbers = None, *, F: Numbers = None, Q: Numbers = None) -> None:
         """Move every track one step ahead.
@@ -134,10 +161,14 @@ class FilterBank(Stored, kind="FilterBank"):
                 changes["u"] = u[..., None, :]
             mean, cov = np.empty(tracks["mean"].shape), np.empty(tracks["cov"].shape)
             problem = self._problem(k, tracks, changes)
-            _check(_backend.choose(self._backend)[0].predict_bank(problem, mean, cov), tracks["ids"])
+            _check(
+                _backend.choose(self._backend)[0].predict_bank(problem, mean, cov), tracks["ids"]
+            )
             self._tracks = {**tracks, "mean": mean, "cov": cov}
 
-    def update(self, ids: Any, z: Numbers, *, R: Numbers = None, gate: float | None = None) -> Array:
+    def update(
+        self, ids: Any, z: Numbers, *, R: Numbers = None, gate: float | None = None
+    ) -> Array:
         """Give row j of `z`, ``(k, m)``, to track ``ids[j]``, and return whether each was used.
 
         NaN is a missing component. `R`, one matrix or k, lasts for this call. A measurement whose
@@ -147,15 +178,24 @@ class FilterBank(Stored, kind="FilterBank"):
             tracks, rows = self._tracks, self._rows(ids)
             k = len(rows)
             if np.bincount(rows, minlength=1).max() > 1:
-                raise ModelError("ids names a track twice; give it its second measurement in another call")
+                raise ModelError(
+                    "ids names a track twice; give it its second measurement in another call"
+                )
             z = self._measurements(z, "z")
             if len(z) != k:
                 raise ModelError(f"z has {len(z)} rows for {k} ids")
             own_R = None if tracks["R"] is None else tracks["R"][rows]
-            changes = {"z": z[:, None], "R": self._noise(R, "R", own_R, k), "gate": gate_value(gate)}
+            changes = {
+                "z": z[:, None],
+                "R": self._noise(R, "R", own_R, k),
+                "gate": gate_value(gate),
+            }
             mean, cov, unused = tracks["mean"].copy(), tracks["cov"].copy(), np.empty(k, bool)
             problem = self._problem(k, tracks, changes)
-            _check(_backend.choose(self._backend)[0].update_bank(problem, rows, mean, cov, unused), tracks["ids"][rows])
+            _check(
+                _backend.choose(self._backend)[0].update_bank(problem, rows, mean, cov, unused),
+                tracks["ids"][rows],
+            )
             self._tracks = {**tracks, "mean": mean, "cov": cov}
         return ~unused
 
@@ -168,11 +208,26 @@ class FilterBank(Stored, kind="FilterBank"):
         return _backend.choose(self._backend)[0].bank_distances(problem, z, bool(squared))
 
     def __repr__(self) -> str:
-        return f"<FilterBank: {len(self)} tracks of {self._model.n_states} states ({self._backend})>"
+        return (
+            f"<FilterBank: {len(self)} tracks of {self._model.n_states} states ({self._backend})>"
+        )
 
     def _problem(self, series: int, tracks: dict[str, Any], changes: dict[str, Any]) -> Problem:
         own, start = self._matrices, (tracks["mean"], tracks["cov"], None)
-        plain = Problem(series, 1, np.zeros((1, len(own.H))), *own, None, *start, None, False, False, False, False, 0.0)
+        plain = Problem(
+            series,
+            1,
+            np.zeros((1, len(own.H))),
+            *own,
+            None,
+            *start,
+            None,
+            False,
+            False,
+            False,
+            False,
+            0.0,
+        )
         return plain._replace(**changes)
 
     def _rows(self, ids: Any) -> Array:
@@ -197,7 +252,9 @@ class FilterBank(Stored, kind="FilterBank"):
             return None
         array = _matrices.covariance(value, name, size, stack=True)
         if array.shape[:-2] not in ((), (k,)) or array.dtype != REAL:
-            raise _matrices.wrong_shape(name, array, f"real, and ({size}, {size}) or ({k}, {size}, {size})")
+            raise _matrices.wrong_shape(
+                name, array, f"real, and ({size}, {size}) or ({k}, {size}, {size})"
+            )
         return array
 
     def _noise(self, value: Numbers, name: str, by_track: Array | None, k: int) -> Array:
@@ -214,11 +271,20 @@ class FilterBank(Stored, kind="FilterBank"):
             default = getattr(self._matrices, name)
             old = np.broadcast_to(default, (len(self), *default.shape))
         added = getattr(self._matrices, name) if new is None else new
-        return np.ascontiguousarray(np.concatenate([old, np.broadcast_to(added, (k, *old.shape[1:]))]))
+        return np.ascontiguousarray(
+            np.concatenate([old, np.broadcast_to(added, (k, *old.shape[1:]))])
+        )
 
     def _state(self) -> dict[str, Any]:
-        return {"model": self._model, "reference": self._backend == "reference", "next_id": self._next_id, **self._tracks}
+        return {
+            "model": self._model,
+            "reference": self._backend == "reference",
+            "next_id": self._next_id,
+            **self._tracks,
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        FilterBank.__init__(self, state["model"], backend="reference" if state["reference"] else None)
+        FilterBank.__init__(
+            self, state["model"], backend="reference" if state["reference"] else None
+        )
         self._tracks, self._next_id = {name: state[name] for name in _PER_TRACK}, state["next_id"]

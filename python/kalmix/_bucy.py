@@ -34,7 +34,9 @@ class BucyResult(Estimates, kind="BucyResult"):
 
     __slots__ = ("_state_names",)
 
-    def __init__(self, fields: dict[str, Array], names: tuple[str, ...], labels: Labels | None) -> None:
+    def __init__(
+        self, fields: dict[str, Array], names: tuple[str, ...], labels: Labels | None
+    ) -> None:
         self._fields, self._state_names, self._labels = fields, names, labels
 
     def _names(self) -> tuple[str, ...]:
@@ -60,16 +62,28 @@ class BucyResult(Estimates, kind="BucyResult"):
         self._state_names = state["names"]
 
 
-def kalman_bucy(model: ContinuousModel, z: Numbers, u: Numbers, times: Any, time_unit: str | None, backend: str | None) -> BucyResult:
+def kalman_bucy(
+    model: ContinuousModel,
+    z: Numbers,
+    u: Numbers,
+    times: Any,
+    time_unit: str | None,
+    backend: str | None,
+) -> BucyResult:
     R = model._density("kalman_bucy")
     if not roots(R).any(axis=0).all():
         raise ModelError("R_density must be positive definite")
     n, m = model.n_states, model.n_measurements
-    shapes = Model(np.eye(n), model.H, 0, R, x0=model.x0, P0=model.P0, B=model.B, state_names=model.state_names)
+    shapes = Model(
+        np.eye(n), model.H, 0, R, x0=model.x0, P0=model.P0, B=model.B, state_names=model.state_names
+    )
     signal, controls, batch = read_data(shapes._system, z, u)
     steps = signal.shape[-2]
     if np.isinf(signal).any():
-        raise ModelError(f"z is infinite at step {np.argwhere(np.isinf(signal))[0, -2]}; use NaN for a missing value")
+        raise ModelError(
+            f"z is infinite at step {np.argwhere(np.isinf(signal))[0, -2]}; use NaN for a "
+            "missing value"
+        )
     times = read_times(times, steps)
     if times.ndim > 1:
         raise ModelError(f"times has shape {times.shape}; kalman_bucy needs ({steps},)")
@@ -91,16 +105,29 @@ def kalman_bucy(model: ContinuousModel, z: Numbers, u: Numbers, times: Any, time
     weights = np.zeros((*present.shape, m), A.dtype)
     for pattern in np.unique(present.reshape(-1, m), axis=0):
         where = (present == pattern).all(axis=-1)
-        weights[where] = weight = _riccati.inverse(R * np.outer(pattern, pattern)) * np.outer(pattern, pattern)
+        weights[where] = weight = _riccati.inverse(R * np.outer(pattern, pattern)) * np.outer(
+            pattern, pattern
+        )
         Y = adjoint(sensor) @ weight @ sensor
-        maps[:, where] = _sampled.flow(A, W, Y, np.broadcast_to(lengths, where.shape)[where], backend)
+        maps[:, where] = _sampled.flow(
+            A, W, Y, np.broadcast_to(lengths, where.shape)[where], backend
+        )
     F, Q, Y = maps
     H, pseudo = _as_measurement(Y[..., :n, :n], -(Y[..., :n, n:] @ held[..., None]))
-    discrete = shapes.replace(F=F[..., :n, :n], Q=_semidefinite(Q[..., :n, :n]), H=H, R=1, B=None, c=(F[..., :n, n:] @ held[..., None])[..., 0])
+    discrete = shapes.replace(
+        F=F[..., :n, :n],
+        Q=_semidefinite(Q[..., :n, :n]),
+        H=H,
+        R=1,
+        B=None,
+        c=(F[..., :n, n:] @ held[..., None])[..., 0],
+    )
     run = discrete.filter(pseudo, keep=("predicted_mean", "predicted_cov"), backend=backend)
     P, to_gain = run.predicted_cov, adjoint(model.H) @ weights
     gain = np.where(np.isinf(P) @ (to_gain != 0), np.inf, np.where(np.isinf(P), 0, P) @ to_gain)
-    return BucyResult({"mean": run.predicted_mean, "cov": P, "gain": gain}, shapes._names(), labels_of(z))
+    return BucyResult(
+        {"mean": run.predicted_mean, "cov": P, "gain": gain}, shapes._names(), labels_of(z)
+    )
 
 
 def _semidefinite(stack: Array) -> Array:
@@ -145,17 +172,29 @@ class ContinuousSteadyState(Loop, kind="ContinuousSteadyState"):
 
     def _loop(self) -> tuple[Array, Array, Array, Array, Array | None, Array]:
         model = self.model
-        return model.A, model.H, state_noise(model.Q, model.G), model._density("a spectrum"), None, self.gain
+        return (
+            model.A,
+            model.H,
+            state_noise(model.Q, model.G),
+            model._density("a spectrum"),
+            None,
+            self.gain,
+        )
 
     def _points(self, frequencies: Array) -> Array:
         return 1j * frequencies
 
     def __repr__(self) -> str:
-        return f"<ContinuousSteadyState: gain {self.gain.shape}, slowest pole {self.poles.real.max():.6g}>"
+        return (
+            f"<ContinuousSteadyState: gain {self.gain.shape}, slowest pole "
+            f"{self.poles.real.max():.6g}>"
+        )
 
 
 def steady_state(model: ContinuousModel, backend: str | None) -> ContinuousSteadyState:
     R = model._density("steady_state")
     P = _riccati.riccati(True, model.A, model.H, state_noise(model.Q, model.G), R, None, backend)
     gain = P @ adjoint(model.H) @ _riccati.inverse(R)
-    return ContinuousSteadyState(model=model, cov=P, gain=gain, poles=np.linalg.eigvals(model.A - gain @ model.H))
+    return ContinuousSteadyState(
+        model=model, cov=P, gain=gain, poles=np.linalg.eigvals(model.A - gain @ model.H)
+    )

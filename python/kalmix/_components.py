@@ -29,7 +29,12 @@ class Block(NamedTuple):
 
 
 def _level(size: int, level: float) -> Block:
-    return Block(np.eye(size), np.eye(size), level * np.eye(size), ["level"] if size == 1 else [f"level_{i}" for i in range(size)])
+    return Block(
+        np.eye(size),
+        np.eye(size),
+        level * np.eye(size),
+        ["level"] if size == 1 else [f"level_{i}" for i in range(size)],
+    )
 
 
 def _constant(size: int) -> Block:
@@ -37,7 +42,12 @@ def _constant(size: int) -> Block:
 
 
 def _trend(level: float, slope: float) -> Block:
-    return Block(np.array([[1.0, 1], [0, 1]]), np.array([[1.0, 0]]), np.diag([level, slope]), ["level", "slope"])
+    return Block(
+        np.array([[1.0, 1], [0, 1]]),
+        np.array([[1.0, 0]]),
+        np.diag([level, slope]),
+        ["level", "slope"],
+    )
 
 
 def kinematic_names(order: int, dims: int) -> list[str]:
@@ -53,14 +63,21 @@ def _kinematic(order: int, dims: int, dt: float, q: float) -> Block:
         F[i, j] = dt ** (j - i) / math.factorial(j - i) if j >= i else 0
         Q[i, j] = q * dt ** (a + b + 1) / ((a + b + 1) * math.factorial(a) * math.factorial(b))
     eye = np.eye(dims)
-    return Block(np.kron(F, eye), np.eye(dims, order * dims), np.kron(Q, eye), kinematic_names(order, dims))
+    return Block(
+        np.kron(F, eye), np.eye(dims, order * dims), np.kron(Q, eye), kinematic_names(order, dims)
+    )
 
 
 def _dummy(period: int, seasonal: float) -> Block:
     n = period - 1
     F = np.eye(n, k=-1)
     F[0] = -1
-    return Block(F, np.eye(1, n), np.diag(seasonal * np.eye(n)[0]), ["season", *(f"season_lag{i}" for i in range(1, n))])
+    return Block(
+        F,
+        np.eye(1, n),
+        np.diag(seasonal * np.eye(n)[0]),
+        ["season", *(f"season_lag{i}" for i in range(1, n))],
+    )
 
 
 def _harmonic(period: float, harmonics: int, seasonal: float) -> Block:
@@ -68,7 +85,10 @@ def _harmonic(period: float, harmonics: int, seasonal: float) -> Block:
     F, names = np.zeros((n, n)), []
     for k in range(1, harmonics + 1):
         # A quarter or a half turn is exact: sin(pi) is not 1e-16.
-        cos, sin = (0.0 if abs(v) < 1e-14 else v for v in (f(2 * math.pi * k / period) for f in (math.cos, math.sin)))
+        cos, sin = (
+            0.0 if abs(v) < 1e-14 else v
+            for v in (f(2 * math.pi * k / period) for f in (math.cos, math.sin))
+        )
         F[2 * k - 2 : 2 * k, 2 * k - 2 : 2 * k] = [[cos, sin], [-sin, cos]]
         names += [f"cos{k}", f"sin{k}"]
     n -= 2 * harmonics == period  # At two steps a cycle, the sine is never seen.
@@ -83,7 +103,9 @@ def _arma(ar: Array, ma: Array, variance: float) -> Block:
     try:
         P0 = lyapunov(False, F, Q)
     except NoSteadyStateError as error:
-        raise ModelError(f"the AR coefficients are not stationary: {error}; add a random walk or a trend") from None
+        raise ModelError(
+            f"the AR coefficients are not stationary: {error}; add a random walk or a trend"
+        ) from None
     return Block(F, np.eye(1, n), Q, ["arma", *(f"arma_{i}" for i in range(1, n))], P0)
 
 
@@ -92,8 +114,14 @@ def _regression(X: Array, names: list[str], drift: float) -> Block:
 
 
 BLOCKS: dict[str, Callable[..., Block]] = {
-    "constant": _constant, "level": _level, "trend": _trend, "kinematic": _kinematic,
-    "dummy": _dummy, "harmonic": _harmonic, "arma": _arma, "regression": _regression,
+    "constant": _constant,
+    "level": _level,
+    "trend": _trend,
+    "kinematic": _kinematic,
+    "dummy": _dummy,
+    "harmonic": _harmonic,
+    "arma": _arma,
+    "regression": _regression,
 }
 
 
@@ -102,7 +130,11 @@ def numbered(groups: list[list[str]]) -> list[list[str]]:
     taken: set[str] = set()
     result = []
     for group in groups:
-        suffix = next(s for s in ("", *(f"_{k}" for k in range(2, len(taken) + 3))) if not taken & {name + s for name in group})
+        suffix = next(
+            s
+            for s in ("", *(f"_{k}" for k in range(2, len(taken) + 3)))
+            if not taken & {name + s for name in group}
+        )
         result.append([name + suffix for name in group])
         taken.update(result[-1])
     return result
@@ -117,7 +149,9 @@ def assemble(components: list[Component], noise: float) -> dict[str, Any]:
     except ValueError:
         rows = ()
     if not rows or any(block.H.shape[-2] != rows[-1] for block in blocks):
-        raise ModelError("components that are added must have the same number of measurements and of steps")
+        raise ModelError(
+            "components that are added must have the same number of measurements and of steps"
+        )
     F, Q, P0 = np.zeros((3, n, n))
     H, first = np.empty((*rows, n)), 0
     for block in blocks:
@@ -126,4 +160,11 @@ def assemble(components: list[Component], noise: float) -> dict[str, Any]:
         P0[part, part] = np.diag([np.inf] * len(block.F)) if block.P0 is None else block.P0
     names = [name for group in numbered([block.names for block in blocks]) for name in group]
     diffuse = all(block.P0 is None for block in blocks)
-    return {"F": F, "H": H, "Q": Q, "R": noise, "P0": "diffuse" if diffuse else P0, "state_names": names}
+    return {
+        "F": F,
+        "H": H,
+        "Q": Q,
+        "R": noise,
+        "P0": "diffuse" if diffuse else P0,
+        "state_names": names,
+    }

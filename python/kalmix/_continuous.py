@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from kalmix import _matrices, _prior, _riccati, _sampled, _types
 from kalmix._convert import common_type, frozen
 from kalmix._errors import ModelError, NoSteadyStateError
@@ -59,33 +57,55 @@ class ContinuousModel(Record, kind="ContinuousModel"):
     _defaults: dict[str, Any]
 
     def __init__(
-        self, A: Numbers, H: Numbers, Q: Numbers, R: Numbers = None, *, R_density: Numbers = None,
-        x0: Numbers = None, P0: Numbers = "diffuse", B: Numbers = None, G: Numbers = None,
+        self,
+        A: Numbers,
+        H: Numbers,
+        Q: Numbers,
+        R: Numbers = None,
+        *,
+        R_density: Numbers = None,
+        x0: Numbers = None,
+        P0: Numbers = "diffuse",
+        B: Numbers = None,
+        G: Numbers = None,
         state_names: Iterable[str] | None = None,
     ) -> None:
         if R is None and R_density is None:
-            raise ModelError("give R, the covariance of one sample, or R_density, for a continuous measurement")
+            raise ModelError(
+                "give R, the covariance of one sample, or R_density, for a continuous measurement"
+            )
         A = _matrices.square(A, "A")
         n = len(A)
         H = _matrices.wide(H, "H", n)
         G = None if G is None else _matrices.tall(G, "G", n)
         Q = _matrices.covariance(Q, "Q", n if G is None else G.shape[1])
-        defaults = ({"x0": None} if x0 is None else {}) | ({"P0": P0} if isinstance(P0, str) else {})
+        defaults = ({"x0": None} if x0 is None else {}) | (
+            {"P0": P0} if isinstance(P0, str) else {}
+        )
         if isinstance(P0, str) and P0 == "stationary":
             try:
                 P0 = _riccati.lyapunov(True, A, state_noise(Q, G))
             except NoSteadyStateError as error:
-                raise ModelError(f"P0='stationary' needs a stable A: {error}; use P0='diffuse'") from None
+                raise ModelError(
+                    f"P0='stationary' needs a stable A: {error}; use P0='diffuse'"
+                ) from None
         arrays = {
-            "A": A, "H": H, "Q": Q,
+            "A": A,
+            "H": H,
+            "Q": Q,
             "R": None if R is None else _matrices.covariance(R, "R", len(H)),
-            "R_density": None if R_density is None else _matrices.covariance(R_density, "R_density", len(H)),
+            "R_density": None
+            if R_density is None
+            else _matrices.covariance(R_density, "R_density", len(H)),
             "x0": _matrices.vector(0 if x0 is None else x0, "x0", n, stack=True),
             "P0": _prior.read_prior(P0, n, stack=True)[0],
-            "B": None if B is None else _matrices.tall(B, "B", n), "G": G,
+            "B": None if B is None else _matrices.tall(B, "B", n),
+            "G": G,
         }
         dtype = common_type(*arrays.values())
-        arrays = {name: None if a is None else frozen(a.astype(dtype)) for name, a in arrays.items()}
+        arrays = {
+            name: None if a is None else frozen(a.astype(dtype)) for name, a in arrays.items()
+        }
         super().__init__(**arrays, state_names=read_names(state_names, n), _defaults=defaults)
 
     @property
@@ -100,7 +120,9 @@ class ContinuousModel(Record, kind="ContinuousModel"):
         """A copy with some arguments changed."""
         arguments = self._arguments()
         if unknown := [name for name in changes if name not in arguments]:
-            raise ModelError(f"a ContinuousModel has no {unknown[0]!r}; it has {', '.join(arguments)}")
+            raise ModelError(
+                f"a ContinuousModel has no {unknown[0]!r}; it has {', '.join(arguments)}"
+            )
         return ContinuousModel(**{**arguments, **changes})
 
     def discretize(self, dt: Numbers, *, backend: str | None = None) -> Model:
@@ -122,7 +144,15 @@ class ContinuousModel(Record, kind="ContinuousModel"):
             R = self._density("discretize") / steps[..., None, None]
         return self._sampled(steps, R, backend)
 
-    def filter(self, z: Numbers, u: Numbers = None, *, times: Any, time_unit: str | None = None, **options: Any) -> Result:
+    def filter(
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        times: Any,
+        time_unit: str | None = None,
+        **options: Any,
+    ) -> Result:
         """Filter samples taken at any times.
 
         Parameters
@@ -138,16 +168,40 @@ class ContinuousModel(Record, kind="ContinuousModel"):
         """
         return _sampled.estimate(self, _types.FILTER, z, u, times, time_unit, **options)
 
-    def smooth(self, z: Numbers, u: Numbers = None, *, times: Any, time_unit: str | None = None, **options: Any) -> Result:
+    def smooth(
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        times: Any,
+        time_unit: str | None = None,
+        **options: Any,
+    ) -> Result:
         """Smooth samples taken at any times; the arguments are those of `filter`."""
         return _sampled.estimate(self, _types.SMOOTH, z, u, times, time_unit, **options)
 
-    def loglik(self, z: Numbers, u: Numbers = None, *, times: Any, time_unit: str | None = None, **options: Any) -> Any:
+    def loglik(
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        times: Any,
+        time_unit: str | None = None,
+        **options: Any,
+    ) -> Any:
         """The log-likelihood of samples taken at any times; the arguments are those of `filter`."""
         return self.filter(z, u, times=times, time_unit=time_unit, keep=(), **options).loglik
 
-    def kalman_bucy(self, z: Numbers, u: Numbers = None, *, times: Any, time_unit: str | None = None, backend: str | None = None) -> BucyResult:
-        """The Kalman-Bucy filter of a signal that holds ``z[k]`` from ``times[k]`` to ``times[k + 1]``.
+    def kalman_bucy(
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        times: Any,
+        time_unit: str | None = None,
+        backend: str | None = None,
+    ) -> BucyResult:
+        """The Kalman-Bucy filter of a signal that holds ``z[k]`` until ``times[k + 1]``.
 
         It solves ``dP/dt = A P + P A' + G Q G' - P H' inv(R_density) H P`` and the mean's equation
         exactly over each interval, however long. `times` has shape ``(T,)``.
@@ -185,12 +239,16 @@ class ContinuousModel(Record, kind="ContinuousModel"):
 
     def _density(self, purpose: str) -> Array:
         if self.R_density is None:
-            raise ModelError(f"{purpose} needs R_density, the spectral density of the measurement's noise")
+            raise ModelError(
+                f"{purpose} needs R_density, the spectral density of the measurement's noise"
+            )
         return self.R_density
 
     def _sample_noise(self) -> Array:
         if self.R is None:
-            raise ModelError("samples need R, the covariance of one sample; R_density is for kalman_bucy")
+            raise ModelError(
+                "samples need R, the covariance of one sample; R_density is for kalman_bucy"
+            )
         return self.R
 
     def _sampled(self, steps: Array, R: Array, backend: str | None) -> Model:

@@ -14,6 +14,7 @@ from kalmix._types import FORMS, Array, Numbers
 
 REAL = np.dtype(np.float64)
 COMPLEX = np.dtype(np.complex128)
+_NUMBER = (int, float, np.integer, np.floating)
 
 
 def as_numbers(value: Numbers, name: str) -> Array:
@@ -34,7 +35,9 @@ def as_numbers(value: Numbers, name: str) -> Array:
         elif not isinstance(entry, numbers.Number | np.bool_):
             raise ModelError(f"{name} must hold numbers, but {at(name, place)} is {entry!r}")
         try:
-            entries.append(entry if isinstance(entry, complex | np.complexfloating) else float(entry))
+            entries.append(
+                entry if isinstance(entry, complex | np.complexfloating) else float(entry)
+            )
         except (OverflowError, TypeError) as error:
             raise ModelError(f"{at(name, place)} does not fit in float64") from error
     return np.array(entries).reshape(array.shape)
@@ -127,17 +130,19 @@ def adjoint(stack: Array) -> Array:
 def count(value: object, name: str, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if value >= 1 << 48:
+        raise ModelError(f"{name} is too large for any memory")
     return int(value)
 
 
 def positive(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+    if isinstance(value, bool) or not isinstance(value, _NUMBER) or not value > 0:
         raise ModelError(f"{name} must be a positive number, not {value!r}")
-    return float(value)
+    return float(min(value, sys.float_info.max)) if isinstance(value, int) else float(value)
 
 
 def probability(value: object, name: str = "level") -> float:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+    if not isinstance(value, _NUMBER) or not 0 < value < 1:
         raise ModelError(f"{name} must lie between 0 and 1, as in 0.95, not {value!r}")
     return float(value)
 

@@ -36,7 +36,10 @@ class CrossCheck(Record, kind="CrossCheck"):
         return self.ok
 
     def __repr__(self) -> str:
-        return f"<CrossCheck: {'ok' if self.ok else 'NOT ok'}, worst difference {self.worst:.2g} in {self.where}>"
+        return (
+            f"<CrossCheck: {'ok' if self.ok else 'NOT ok'}, worst difference {self.worst:.2g} "
+            f"in {self.where}>"
+        )
 
 
 def _difference(a: Array, b: Array, scale: Array) -> float:
@@ -45,7 +48,9 @@ def _difference(a: Array, b: Array, scale: Array) -> float:
         return float(np.where((a == b) | np.isinf(scale), 0, np.abs(a - b) / scale).max(initial=0))
 
 
-def cross_check(model: Model, z: Numbers, u: Numbers = None, *, form: str = "auto", tolerance: float = 1e-6) -> CrossCheck:
+def cross_check(
+    model: Model, z: Numbers, u: Numbers = None, *, form: str = "auto", tolerance: float = 1e-6
+) -> CrossCheck:
     """Filter and smooth on the compiled backend and on the reference, and compare.
 
     Examples
@@ -57,18 +62,29 @@ def cross_check(model: Model, z: Numbers, u: Numbers = None, *, form: str = "aut
         raise ModelError(f"model must be a Model, not {type(model).__name__}")
     differences = {}
     for name, job in (("filtered", model.filter), ("smoothed", model.smooth)):
-        native, reference = (job(z, u, form=form, backend=backend) for backend in ("native", "reference"))
+        native, reference = (
+            job(z, u, form=form, backend=backend) for backend in ("native", "reference")
+        )
         std = np.minimum(native.std, reference.std)
         if model.S is not None or not roots(model.R).any(axis=-2).all():
             # Exact knowledge drives variances to 0, where only the state's usual size is a scale.
             usual = np.where(np.isfinite(std), np.maximum(std, np.abs(reference.mean)), 0)
             std = np.maximum(std, 1e-4 * usual.max(axis=-2, keepdims=True, initial=0))
-        differences[f"{name} mean"] = _difference(native.mean, reference.mean, np.maximum(std, 1e-8 * np.abs(reference.mean)))
+        differences[f"{name} mean"] = _difference(
+            native.mean, reference.mean, np.maximum(std, 1e-8 * np.abs(reference.mean))
+        )
         with np.errstate(invalid="ignore"):
             scale = np.nan_to_num(std[..., None] * std[..., None, :], nan=np.inf, posinf=np.inf)
         differences[f"{name} cov"] = _difference(native.cov, reference.cov, scale)
     loglik = np.asarray(reference.loglik)
-    differences["loglik"] = _difference(np.asarray(native.loglik), loglik, np.maximum(np.abs(loglik), 1))
+    differences["loglik"] = _difference(
+        np.asarray(native.loglik), loglik, np.maximum(np.abs(loglik), 1)
+    )
     where = max(differences, key=differences.__getitem__)
     worst = differences[where]
-    return CrossCheck(ok=worst <= positive(tolerance, "tolerance"), worst=worst, where=where, differences=differences)
+    return CrossCheck(
+        ok=worst <= positive(tolerance, "tolerance"),
+        worst=worst,
+        where=where,
+        differences=differences,
+    )

@@ -25,26 +25,53 @@ def _part(array: Any, name: str, slices: tuple[slice, ...]) -> Any:
     """The share of an argument that belongs to a chunk of series."""
     if not hasattr(array, "ndim") or (axes := array.ndim - _TRAILING[name]) <= 0:
         return array
-    return array[tuple(slice(None) if length == 1 else part for length, part in zip(array.shape, slices[-axes:], strict=False))]
+    return array[
+        tuple(
+            slice(None) if length == 1 else part
+            for length, part in zip(array.shape, slices[-axes:], strict=False)
+        )
+    ]
 
 
-def _run_chunk(model: Model, z: Array, u: Array | None, job: int, keep: tuple[str, ...], gate: float, options: list[Any], corner: list[int]) -> dict[str, Array]:
+def _run_chunk(
+    model: Model,
+    z: Array,
+    u: Array | None,
+    job: int,
+    keep: tuple[str, ...],
+    gate: float,
+    options: list[Any],
+    corner: list[int],
+) -> dict[str, Array]:
     try:
         source = Source(model, read_data(model._system, z, u), None, gate)
         fields = _series.estimate(source, job, tuple(keep), _engine.Options(*options))._fields
     except (ModelError, NumericalError) as error:
-        raise type(error)(f"in the chunk that starts at series {', '.join(map(str, corner)) or 0}: {error}") from None
+        raise type(error)(
+            f"in the chunk that starts at series {', '.join(map(str, corner)) or 0}: {error}"
+        ) from None
     return {name: np.asarray(array) for name, array in fields.items()}
 
 
-def _joined(blocks: dict[tuple[int, ...], Any], counts: tuple[int, ...], place: tuple[int, ...] = ()) -> Any:
+def _joined(
+    blocks: dict[tuple[int, ...], Any], counts: tuple[int, ...], place: tuple[int, ...] = ()
+) -> Any:
     if len(place) == len(counts):
         return blocks[place]
     parts = [_joined(blocks, counts, (*place, i)) for i in range(counts[len(place)])]
     return dask.array.concatenate(parts, len(place))
 
 
-def estimate(model: Model, job: int, z: Any, u: Any, keep: tuple[str, ...], after: object, gate: float, options: _engine.Options) -> Result:
+def estimate(
+    model: Model,
+    job: int,
+    z: Any,
+    u: Any,
+    keep: tuple[str, ...],
+    after: object,
+    gate: float,
+    options: _engine.Options,
+) -> Result:
     if after is not None:
         raise ModelError("after does not work with a Dask array; pass each series whole")
     if any(np.isnan(length) for length in z.shape):
@@ -64,7 +91,9 @@ def estimate(model: Model, job: int, z: Any, u: Any, keep: tuple[str, ...], afte
 
     dtype = common_type(model.F, z, u)
     shapes = _engine.series_shapes((*keep, "loglik", *(("rejected",) if gate else ())), steps, n, m)
-    dtypes = {name: _engine.output_type(name, dtype) for name in shapes} | {"status": np.dtype(np.int64)}
+    dtypes = {name: _engine.output_type(name, dtype) for name in shapes} | {
+        "status": np.dtype(np.int64)
+    }
     grids: dict[str, dict[tuple[int, ...], Any]] = {name: {} for name in dtypes}
     edges = [np.cumsum((0, *chunks)).tolist() for chunks in z.chunks[:-2]]
     varying = {name: getattr(model, name) for name in system.batches}
@@ -72,12 +101,28 @@ def estimate(model: Model, job: int, z: Any, u: Any, keep: tuple[str, ...], afte
     settings = list(options._replace(workers=options.workers or 1))
     for place, block in np.ndenumerate(z.to_delayed()[..., 0, 0]):
         slices = tuple(slice(edge[i], edge[i + 1]) for edge, i in zip(edges, place, strict=True))
-        own = model.replace(**{name: _part(array, name, slices) for name, array in varying.items()}) if varying else model
+        own = (
+            model.replace(**{name: _part(array, name, slices) for name, array in varying.items()})
+            if varying
+            else model
+        )
         corner = [part.start for part in slices]
-        task = dask.delayed(_run_chunk)(own, block, _part(u, "u", slices), job, keep, gate, settings, corner)
+        task = dask.delayed(_run_chunk)(
+            own, block, _part(u, "u", slices), job, keep, gate, settings, corner
+        )
         size = tuple(part.stop - part.start for part in slices)
         for name, grid in grids.items():
-            grid[place] = dask.array.from_delayed(task[name], size + shapes.get(name, ()), dtypes[name])
+            grid[place] = dask.array.from_delayed(
+                task[name], size + shapes.get(name, ()), dtypes[name]
+            )
     fields = {name: _joined(grid, z.numblocks[:-2]) for name, grid in grids.items()}
     source = Source(model, Data(z, None, batch), None, gate)
-    return Result(fields, job == SMOOTH, FORMS[options.form], _backend.choose(options.backend)[1], source, None, None)
+    return Result(
+        fields,
+        job == SMOOTH,
+        FORMS[options.form],
+        _backend.choose(options.backend)[1],
+        source,
+        None,
+        None,
+    )

@@ -40,7 +40,10 @@ class ChiSquare(Record, kind="ChiSquare"):
     pvalue: float
 
     def __repr__(self) -> str:
-        return f"<ChiSquare: mean {self.mean:.3g} a component, bounds {self.bounds[0]:.3g} to {self.bounds[1]:.3g}>"
+        return (
+            f"<ChiSquare: mean {self.mean:.3g} a component, bounds {self.bounds[0]:.3g} to "
+            f"{self.bounds[1]:.3g}>"
+        )
 
 
 class Statistic(Record, kind="Statistic"):
@@ -51,7 +54,10 @@ class Statistic(Record, kind="Statistic"):
     overall_pvalue: float
 
     def __repr__(self) -> str:
-        return f"<Statistic: {np.array2string(self.statistic, precision=3, threshold=8)}, p = {self.overall_pvalue:.3g}>"
+        return (
+            f"<Statistic: {np.array2string(self.statistic, precision=3, threshold=8)}, p = "
+            f"{self.overall_pvalue:.3g}>"
+        )
 
 
 class Diagnostics(Record, kind="Diagnostics"):
@@ -89,30 +95,50 @@ class Diagnostics(Record, kind="Diagnostics"):
 
     def __str__(self) -> str:
         nis, first_lag = self.nis, float(np.nanmean(self.autocorrelation[..., 0, :]))
-        sized, white = nis.pvalue >= self._threshold, self.ljung_box.overall_pvalue >= self._threshold
+        sized, white = (
+            nis.pvalue >= self._threshold,
+            self.ljung_box.overall_pvalue >= self._threshold,
+        )
         normal = self.jarque_bera.overall_pvalue >= 1 - self.level
+        way = "small" if nis.mean > 1 else "large"
         lines = [
             f"The filter is {'' if self.consistent else 'not '}consistent with the data.",
-            f"  Size:      {'right' if sized else 'too large' if nis.mean > 1 else 'too small'}; the mean NIS a component is "
+            "  Size:      "
+            f"{'right' if sized else 'too large' if nis.mean > 1 else 'too small'}; the mean "
+            "NIS a component is "
             f"{nis.mean:.3g}, and {nis.bounds[0]:.3g} to {nis.bounds[1]:.3g} is expected",
-            f"  Whiteness: {'white' if white else 'correlated'}; Ljung-Box({self.autocorrelation.shape[-2]}) has "
-            f"p = {self.ljung_box.overall_pvalue:.2g}, and the correlation at lag 1 is {first_lag:.2f}",
-            f"  Normality: {'normal' if normal else 'not normal'}; Jarque-Bera has p = {self.jarque_bera.overall_pvalue:.2g}",
+            f"  Whiteness: {'white' if white else 'correlated'}; "
+            f"Ljung-Box({self.autocorrelation.shape[-2]}) has "
+            f"p = {self.ljung_box.overall_pvalue:.2g}, and the correlation at lag 1 is "
+            f"{first_lag:.2f}",
+            f"  Normality: {'normal' if normal else 'not normal'}; Jarque-Bera has p = "
+            f"{self.jarque_bera.overall_pvalue:.2g}",
         ]
-        if not white and abs(first_lag) * np.sqrt(np.count_nonzero(~np.isnan(self.standardized))) < 2:
-            lines.append("The innovations are correlated at longer lags: the model may lack a cycle or a season.")
+        if (
+            not white
+            and abs(first_lag) * np.sqrt(np.count_nonzero(~np.isnan(self.standardized))) < 2
+        ):
+            lines.append(
+                "The innovations are correlated at longer lags: the model may lack a cycle or "
+                "a season."
+            )
         elif not white:
             lagging = first_lag > 0
             if sized:
                 culprit = f"Q looks too {'small' if lagging else 'large'} beside R"
             else:
                 # A filter that lags has too little Q or too much R; the size tells which.
-                culprit = f"{'Q' if lagging == (nis.mean > 1) else 'R'} looks too {'small' if nis.mean > 1 else 'large'}"
-            lines.append(f"The estimate {'lags behind the data' if lagging else 'chases the noise'}: {culprit}.")
+                culprit = f"{'Q' if lagging == (nis.mean > 1) else 'R'} looks too {way}"
+            lines.append(
+                f"The estimate {'lags behind the data' if lagging else 'chases the noise'}: "
+                f"{culprit}."
+            )
         elif not sized:
-            lines.append(f"Q and R together look too {'small' if nis.mean > 1 else 'large'}: multiply both by about {nis.mean:.3g}.")
+            lines.append(f"Q and R together look too {way}: multiply both by about {nis.mean:.3g}.")
         if not normal:
-            lines.append("The intervals assume normal errors; look for outliers, which gate= can leave out.")
+            lines.append(
+                "The intervals assume normal errors; look for outliers, which gate= can leave out."
+            )
         return "\n".join(lines)
 
     def plot(self, *, series: Any = None, ax: Any = None) -> Any:
@@ -151,11 +177,18 @@ def _chi_square(white: Array, level: float) -> ChiSquare:
         raise ModelError("there is no step with a finite, positive variance to test")
     values = np.where(counts > 0, np.nansum(np.abs(white) ** 2, axis=-1), np.nan)
     tails = np.array([(1 - level) / 2, (1 + level) / 2])
-    table = chi2.ppf(tails[:, None], parts * np.arange(white.shape[-1] + 1)) / parts
+    table: Any = chi2.ppf(tails[:, None], parts * np.arange(white.shape[-1] + 1)) / parts
     total, freedom = parts * np.nansum(values), parts * int(counts.sum())
     low, high = chi2.ppf(tails, freedom) / freedom
     pvalue = 2 * min(chi2.cdf(total, freedom), chi2.sf(total, freedom))
-    return ChiSquare(values=values, lower=table[0][counts], upper=table[1][counts], mean=float(total / freedom), bounds=(float(low), float(high)), pvalue=float(pvalue))
+    return ChiSquare(
+        values=values,
+        lower=table[0][counts],
+        upper=table[1][counts],
+        mean=float(total / freedom),
+        bounds=(float(low), float(high)),
+        pvalue=float(pvalue),
+    )
 
 
 def _statistic(values: Array, freedom: Any) -> Statistic:
@@ -171,29 +204,50 @@ def diagnose(result: Result, lags: int | None, level: float) -> Diagnostics:
     if not {"innovation", "innovation_cov"} <= set(result._fields):
         options = _engine.read_options(errors="nan", backend=result.backend)
         result = _series.estimate(source, _types.FILTER, ("innovation", "innovation_cov"), options)
-    white = whiten(np.where(result.rejected[..., None], np.nan, result.innovation), result.innovation_cov)
+    white = whiten(
+        np.where(result.rejected[..., None], np.nan, result.innovation), result.innovation_cov
+    )
     present = ~np.isnan(white)
     sizes = present.sum(axis=-2)
     longest = int(sizes.max(initial=0))
     lags = min(10, max(longest // 5, 1)) if lags is None else count(lags, "lags", 1)
     if longest <= lags + 1:
-        raise ModelError(f"z has {longest} innovations to test, and {lags} lags need at least {lags + 2}")
+        raise ModelError(
+            f"z has {longest} innovations to test, and {lags} lags need at least {lags + 2}"
+        )
 
     parts = 2 if white.dtype.kind == "c" else 1
     with np.errstate(invalid="ignore", divide="ignore"):
         centred = np.where(present, white - (np.nansum(white, axis=-2) / sizes)[..., None, :], 0)
         power = (np.abs(centred) ** 2).sum(axis=-2)
         shifts = range(1, lags + 1)
-        correlation = np.stack([(centred[..., k:, :] * centred[..., :-k, :].conj()).sum(axis=-2) / power for k in shifts], axis=-2)
-        pairs = np.stack([(present[..., k:, :] & present[..., :-k, :]).sum(axis=-2) for k in shifts], axis=-2)
+        correlation = np.stack(
+            [
+                (centred[..., k:, :] * centred[..., :-k, :].conj()).sum(axis=-2) / power
+                for k in shifts
+            ],
+            axis=-2,
+        )
+        pairs = np.stack(
+            [(present[..., k:, :] & present[..., :-k, :]).sum(axis=-2) for k in shifts], axis=-2
+        )
         # Gaps leave fewer pairs at a lag than its length alone would, and maybe none.
-        box = parts * sizes * (sizes + 2) * (np.abs(correlation) ** 2 / np.maximum(pairs, 1)).sum(axis=-2)
+        box = (
+            parts
+            * sizes
+            * (sizes + 2)
+            * (np.abs(correlation) ** 2 / np.maximum(pairs, 1)).sum(axis=-2)
+        )
         second, third, fourth = ((centred.real**k).sum(axis=-2) / sizes for k in (2, 3, 4))
         bera = sizes / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4)
     ljung_box = _statistic(box, parts * np.maximum((pairs > 0).sum(axis=-2), 1))
     return Diagnostics(
-        standardized=white, nis=_chi_square(white, level), autocorrelation=correlation.real,
-        ljung_box=ljung_box, jarque_bera=_statistic(bera, 2), level=level,
+        standardized=white,
+        nis=_chi_square(white, level),
+        autocorrelation=correlation.real,
+        ljung_box=ljung_box,
+        jarque_bera=_statistic(bera, 2),
+        level=level,
     )
 
 

@@ -50,30 +50,54 @@ def check(model: Model, data: Data, free: list[Free]) -> None:
             raise refuse(f"{' or '.join(coefficients)} while {noise} varies")
 
 
-def iterate(model: Model, data: Data, free: list[Free], max_iter: int, tol: float, tick: Callable[[float], None]) -> tuple[Model, list[float], str | None]:
+def iterate(
+    model: Model,
+    data: Data,
+    free: list[Free],
+    max_iter: int,
+    tol: float,
+    tick: Callable[[float], None],
+) -> tuple[Model, list[float], str | None]:
     """The last model, the log-likelihood of each, and why it did not converge if it did not."""
     by_name, earlier = {entry.name: entry for entry in free}, model
     history: list[float] = []
     while True:
         loglik, gradient = differentiate(model, data, tuple(by_name))
         if history and loglik < history[-1] - 1e-9 * abs(loglik):
-            return earlier, history, "the model has become degenerate, and its likelihood may have no maximum"
+            return (
+                earlier,
+                history,
+                "the model has become degenerate, and its likelihood may have no maximum",
+            )
         history.append(loglik)
         tick(loglik)
         if len(history) > 2:
             # The gains fall by about a constant ratio, so their sum from here on is known.
             gain, before = history[-1] - history[-2], history[-2] - history[-3]
-            if gain <= 4e-16 * abs(loglik) or (gain < before and gain * before / (before - gain) <= tol):
+            if gain <= 4e-16 * abs(loglik) or (
+                gain < before and gain * before / (before - gain) <= tol
+            ):
                 return model, history, None
         if len(history) > max_iter:
-            return model, history, f"it reached max_iter={max_iter}; EM is slow near an optimum, and method='mle' can go on from this model"
+            return (
+                model,
+                history,
+                f"it reached max_iter={max_iter}; EM is slow near an optimum, and method='mle' "
+                "can go on from this model",
+            )
         earlier, model = model, model.replace(**_maximise(model, data, by_name, gradient))
 
 
-def _maximise(model: Model, data: Data, free: dict[str, Free], gradient: dict[str, Array]) -> dict[str, Array]:
+def _maximise(
+    model: Model, data: Data, free: dict[str, Free], gradient: dict[str, Array]
+) -> dict[str, Array]:
     series, steps = math.prod(data.batch), data.z.shape[-2]
     # A prior that lies before the first step counts as a step whose measurement is missing.
-    counts = {"Q": series * (steps - 1 + model.predict_first), "R": series * (steps + model.predict_first), "P0": series}
+    counts = {
+        "Q": series * (steps - 1 + model.predict_first),
+        "R": series * (steps + model.predict_first),
+        "P0": series,
+    }
     moments = _second_moments(model, data) if set(free) & {"F", "B", "c", "H", "d"} else {}
     moments["P0"] = np.array([[series]])
     changes = {}
@@ -85,35 +109,52 @@ def _maximise(model: Model, data: Data, free: dict[str, Free], gradient: dict[st
         if set(coefficients) & set(free):
             names = [name for name in coefficients if name != "B" or (model.B is not None)]
             values = [value_of(model, name) for name in names]
-            widths = [1 if name in ("c", "d", "x0") else value.shape[-1] for name, value in zip(names, values, strict=True)]
+            widths = [
+                1 if name in ("c", "d", "x0") else value.shape[-1]
+                for name, value in zip(names, values, strict=True)
+            ]
             slope, mask = np.zeros((len(cov), sum(widths))), np.zeros((len(cov), sum(widths)), bool)
-            columns = {name: slice(end - width, end) for name, width, end in zip(names, widths, np.cumsum(widths), strict=True) if name in free}
+            columns = {
+                name: slice(end - width, end)
+                for name, width, end in zip(names, widths, np.cumsum(widths), strict=True)
+                if name in free
+            }
             for name, part in columns.items():
-                slope[:, part], mask[:, part] = gradient[name].reshape(len(cov), -1), np.reshape(free[name].mask, (len(cov), -1))  # type: ignore[arg-type]
+                slope[:, part] = gradient[name].reshape(len(cov), -1)
+                mask[:, part] = np.asarray(free[name].mask).reshape(len(cov), -1)
             step = _regression_step(cov, moments[noise], slope, mask, names[0])
             for name, part in columns.items():
                 changes[name] = value_of(model, name) + step[:, part].reshape(gradient[name].shape)
             cross = step @ (cov @ slope).T
             shift = step @ moments[noise] @ step.T - cross - cross.T
         if noise in free:
-            changes[noise] = _covariance_step(free[noise], value_of(model, noise), cov, gradient[noise], shift, counts[noise])
+            changes[noise] = _covariance_step(
+                free[noise], value_of(model, noise), cov, gradient[noise], shift, counts[noise]
+            )
     return changes
 
 
 def _regression_step(cov: Array, moments: Array, slope: Array, mask: Array, name: str) -> Array:
-    """Maximises sum(slope * step) - trace(inv(cov) step moments step') / 2 over the masked entries."""
+    """Maximises sum(slope * step) - trace(inv(cov) step moments step') / 2 within the mask."""
     if mask.all():
         return np.asarray(cov @ slope @ inverse(moments))
     rows, columns = np.nonzero(mask & (cov.diagonal() > 0)[:, None])
     weight = inverse(cov)
     if not np.allclose((weight @ cov)[rows, rows], 1):
-        raise ModelError(f"method='em' cannot fit part of {name} while its noise is singular; use method='mle'")
+        raise ModelError(
+            f"method='em' cannot fit part of {name} while its noise is singular; use method='mle'"
+        )
     step = np.zeros(mask.shape)
-    step[rows, columns] = inverse(weight[np.ix_(rows, rows)] * moments[np.ix_(columns, columns)]) @ slope[rows, columns]
+    step[rows, columns] = (
+        inverse(weight[np.ix_(rows, rows)] * moments[np.ix_(columns, columns)])
+        @ slope[rows, columns]
+    )
     return step
 
 
-def _covariance_step(free: Free, value: Array, cov: Array, slope: Array, shift: Array, count: int) -> Array:
+def _covariance_step(
+    free: Free, value: Array, cov: Array, slope: Array, shift: Array, count: int
+) -> Array:
     if free.mask is None:
         rank = roots(cov).any(axis=-2).sum(axis=-1).max()
         gain = 2 * np.vdot(slope, cov) + (np.vdot(inverse(cov), shift) if shift.any() else 0)
@@ -127,10 +168,18 @@ def _second_moments(model: Model, data: Data) -> dict[str, Array]:
     n, z = model.n_states, data.z
     if model.predict_first:
         z = np.concatenate([np.full_like(z[..., :1, :], np.nan, float), z], axis=-2)
-        padded = {name: np.concatenate([np.take(getattr(model, name), [0], axis), getattr(model, name)], axis) for name, axis in (("H", -3), ("R", -3), ("d", -2)) if name in model._system.lengths}
+        padded = {
+            name: np.concatenate(
+                [np.take(getattr(model, name), [0], axis), getattr(model, name)], axis
+            )
+            for name, axis in (("H", -3), ("R", -3), ("d", -2))
+            if name in model._system.lengths
+        }
         model = model.replace(predict_first=False, **padded)
     source = Source(model, data._replace(z=z), None, 0.0)
-    out = _series.solve(source, _types.SMOOTH, ("mean", "cov_sum", "end_root"), _engine.read_options())[0].outputs
+    out = _series.solve(
+        source, _types.SMOOTH, ("mean", "cov_sum", "end_root"), _engine.read_options()
+    )[0].outputs
     mean, total = out["mean"], out["cov_sum"].sum(axis=0)
     last = (out["end_root"] @ out["end_root"].swapaxes(-1, -2)).mean(axis=0) * len(mean)
 

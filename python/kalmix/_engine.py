@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -16,13 +17,28 @@ from kalmix._types import FORMS, Array, Shape
 
 # The axes of one series' part of each output. L is T - 1 and U is 2n + 2.
 AXES = {
-    "mean": "Tn", "cov": "Tnn", "std": "Tn", "predicted_mean": "Tn", "predicted_cov": "Tnn",
-    "innovation": "Tm", "innovation_cov": "Tmm", "gain": "Tnm", "nis": "T", "lag_cov": "Lnn",
-    "rejected": "T", "loglik": "", "cov_sum": "nn", "end_mean": "n", "end_root": "nn", "end_unknown": "Un",
+    "mean": "Tn",
+    "cov": "Tnn",
+    "std": "Tn",
+    "predicted_mean": "Tn",
+    "predicted_cov": "Tnn",
+    "innovation": "Tm",
+    "innovation_cov": "Tmm",
+    "gain": "Tnm",
+    "nis": "T",
+    "lag_cov": "Lnn",
+    "rejected": "T",
+    "loglik": "",
+    "cov_sum": "nn",
+    "end_mean": "n",
+    "end_root": "nn",
+    "end_unknown": "Un",
 }
 KEEPABLE = tuple(AXES)[:10]
 # These do not depend on the measured values.
-_SHAREABLE = frozenset(("cov", "std", "predicted_cov", "innovation_cov", "gain", "lag_cov", "end_root"))
+_SHAREABLE = frozenset(
+    ("cov", "std", "predicted_cov", "innovation_cov", "gain", "lag_cov", "end_root")
+)
 _DTYPES: dict[str, Any] = {"std": REAL, "nis": REAL, "loglik": REAL, "rejected": np.dtype(bool)}
 
 
@@ -33,22 +49,36 @@ class Options(NamedTuple):
     workers: int | None
 
 
-def read_options(form: object = "auto", errors: object = "raise", backend: str | None = None, workers: object = None) -> Options:
+def read_options(
+    form: object = "auto",
+    errors: object = "raise",
+    backend: str | None = None,
+    workers: object = None,
+) -> Options:
     lenient = option(errors, "errors", ("raise", "nan")) == 1
-    return Options(form_code(form), lenient, backend, None if workers is None else count(workers, "workers", 1))
+    return Options(
+        form_code(form), lenient, backend, None if workers is None else count(workers, "workers", 1)
+    )
 
 
 def read_keep(keep: object, job: int) -> tuple[str, ...]:
+    if type(keep) is tuple and keep == ("mean", "cov"):
+        return keep
     allowed = KEEPABLE if job == _types.SMOOTH else KEEPABLE[:-1]
-    names = (keep,) if isinstance(keep, str) or not isinstance(keep, tuple | Iterable) else tuple(keep)
+    names = (
+        (keep,) if isinstance(keep, str) or not isinstance(keep, tuple | Iterable) else tuple(keep)
+    )
     for name in names:
         if not isinstance(name, str) or name not in (*allowed, "all"):
             smoothed = " ('lag_cov' is for smooth)" if job != _types.SMOOTH else ""
-            raise ModelError(f"keep takes 'all' or any of {', '.join(allowed)}{smoothed}, not {name!r}")
+            raise ModelError(
+                f"keep takes 'all' or any of {', '.join(allowed)}{smoothed}, not {name!r}"
+            )
     return allowed if "all" in names else names
 
 
-def series_shapes(names: Iterable[str], steps: int, n: int, m: int) -> dict[str, Shape]:
+@functools.lru_cache(64)
+def series_shapes(names: tuple[str, ...], steps: int, n: int, m: int) -> dict[str, Shape]:
     size = {"T": steps, "L": max(steps - 1, 0), "n": n, "m": m, "U": 2 * n + 2}.__getitem__
     return {name: tuple(map(size, AXES[name])) for name in names}
 
@@ -65,8 +95,15 @@ class Run(NamedTuple):
     shared: bool
 
 
-def run(problem: Problem, batch: Shape, job: int, names: Iterable[str], options: Options,
-        may_share: bool = False, extra: dict[str, Array] | None = None) -> Run:
+def run(
+    problem: Problem,
+    batch: Shape,
+    job: int,
+    names: tuple[str, ...],
+    options: Options,
+    may_share: bool = False,
+    extra: dict[str, Array] | None = None,
+) -> Run:
     """`extra` holds outputs that the caller has allocated."""
     backend, backend_name = _backend.choose(options.backend)
     series, steps, dtype = problem.series, problem.steps, problem.F.dtype
@@ -79,7 +116,9 @@ def run(problem: Problem, batch: Shape, job: int, names: Iterable[str], options:
     if large and may_share and not shared:
         _check_memory(problem, shapes, False)
     outputs = {
-        name: np.empty((1 if shared and name in _SHAREABLE else series, *shape), _DTYPES.get(name, dtype))
+        name: np.empty(
+            (1 if shared and name in _SHAREABLE else series, *shape), _DTYPES.get(name, dtype)
+        )
         for name, shape in shapes.items()
     }
     report = np.zeros((series, 4), np.int64)
@@ -89,7 +128,13 @@ def run(problem: Problem, batch: Shape, job: int, names: Iterable[str], options:
 
     workers = options.workers or (_backend.default_workers() if large else 1)
     everything = {**outputs, **(extra or {}), "report": report}
-    backend.run(problem._replace(shared=True) if shared else problem, job, options.form, everything, min(workers, 256))
+    backend.run(
+        problem._replace(shared=True) if shared else problem,
+        job,
+        options.form,
+        everything,
+        min(workers, 256),
+    )
 
     status = report[:, 0]
     failed, form = report[0, ::3].tolist() if series == 1 else (status.any(), report[:, 3].max())
@@ -97,7 +142,7 @@ def run(problem: Problem, batch: Shape, job: int, names: Iterable[str], options:
         if not options.lenient:
             raise _failure(problem, batch, job, report, FORMS[options.form])
         if shared:
-            return run(problem, batch, job, shapes, options, False, extra)
+            return run(problem, batch, job, names, options, False, extra)
         for name, array in outputs.items():
             array[status != 0] = 0 if name in ("rejected", "end_unknown") else np.nan
     return Run(outputs, status, FORMS[form], backend_name, shared)
@@ -108,7 +153,8 @@ def _check_memory(problem: Problem, shapes: dict[str, Shape], shared: bool) -> N
 
     def size(wanted: dict[str, Shape]) -> int:
         return 32 * problem.series + sum(
-            math.prod(shape) * int(output_type(name, problem.F.dtype).itemsize)
+            math.prod(shape)
+            * int(output_type(name, problem.F.dtype).itemsize)
             * (1 if shared and name in _SHAREABLE else problem.series)
             for name, shape in wanted.items()
         )

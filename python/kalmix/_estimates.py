@@ -17,7 +17,7 @@ from kalmix._types import Array
 def deviations(cov: Array) -> Array:
     """The square roots of the diagonals. Axes that are broadcast stay so."""
     if not isinstance(cov, np.ndarray):
-        return np.sqrt(np.diagonal(cov, 0, -2, -1).real)  # type: ignore[unreachable]
+        return np.sqrt(np.diagonal(cov, 0, -2, -1).real)
     std = np.sqrt(compact(cov).diagonal(0, -2, -1).real)
     return std if std.shape == cov.shape[:-1] else np.broadcast_to(std, cov.shape[:-1])
 
@@ -86,7 +86,11 @@ class Estimates(Stored):
         pandas = import_extra("pandas", "pandas")
         values = np.asarray(getattr(self, field))
         labels = self._labels
-        index = labels.index() if labels else pandas.RangeIndex.from_range(self._positions(values.shape[-2]))
+        index = (
+            labels.index()
+            if labels
+            else pandas.RangeIndex.from_range(self._positions(values.shape[-2]))
+        )
         measured = (labels and labels.columns) or [f"z{i}" for i in range(values.shape[-1])]
         return _labels.frame(values, index, list(self._names()) if field in by_state else measured)
 

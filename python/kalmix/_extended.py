@@ -19,7 +19,9 @@ from kalmix._types import Array, Numbers
 Function: TypeAlias = Callable[..., Any]
 
 
-def _value(function: Function, name: str, x: Array, extra: tuple[Any, ...], size: int | None = None) -> Array:
+def _value(
+    function: Function, name: str, x: Array, extra: tuple[Any, ...], size: int | None = None
+) -> Array:
     value = np.atleast_1d(finite(function(x.copy(), *extra), f"{name}(x)", real=True))
     if value.ndim != 1 or len(value) != (size or len(value)) or not len(value):
         raise _matrices.wrong_shape(f"{name}(x)", value, f"({size or 'm'},)")
@@ -54,12 +56,22 @@ class ExtendedKalmanFilter(Stored, kind="ExtendedKalmanFilter"):
     (True, array([1.5]))
     """
 
-    _rebuilt = ("_filter",)
+    __slots__ = ("__dict__", "__weakref__", "_filter", "_functions")
 
     def __init__(
-        self, f: Function, h: Function, Q: Numbers, R: Numbers, *, x0: Numbers, P0: Numbers,
-        F: Function | None = None, H: Function | None = None, residual: Function | None = None,
-        form: str = "auto", backend: str | None = None,
+        self,
+        f: Function,
+        h: Function,
+        Q: Numbers,
+        R: Numbers,
+        *,
+        x0: Numbers,
+        P0: Numbers,
+        F: Function | None = None,
+        H: Function | None = None,
+        residual: Function | None = None,
+        form: str = "auto",
+        backend: str | None = None,
     ) -> None:
         self._functions: dict[str, Any] = {"f": f, "h": h, "F": F, "H": H, "residual": residual}
         for name, function in self._functions.items():
@@ -77,33 +89,57 @@ class ExtendedKalmanFilter(Stored, kind="ExtendedKalmanFilter"):
         """Move the state through f. `u` goes to f and F as it is; `Q` lasts for this call."""
         x, extra = self.mean, () if u is None else (u,)
         ahead = _value(self._functions["f"], "f", x, extra, len(x))
-        F = self._jacobian(self._functions["f"], self._functions["F"], "F", extra, len(x), np.subtract)
+        F = self._jacobian(
+            self._functions["f"], self._functions["F"], "F", extra, len(x), np.subtract
+        )
         self._filter.predict(ahead - F @ x, F=F, Q=Q)
 
     def update(
-        self, z: Numbers, *, h: Function | None = None, H: Function | None = None, R: Numbers = None,
-        residual: Function | None = None, gate: float | None = None,
+        self,
+        z: Numbers,
+        *,
+        h: Function | None = None,
+        H: Function | None = None,
+        R: Numbers = None,
+        residual: Function | None = None,
+        gate: float | None = None,
     ) -> bool:
         """Take a measurement, and return whether it was used.
 
         `h`, with its own `H`, `R` and `residual`, stands for another sensor in this call.
         """
         if h is None:
-            h, H, residual = self._functions["h"], H or self._functions["H"], residual or self._functions["residual"]
+            h, H, residual = (
+                self._functions["h"],
+                H or self._functions["H"],
+                residual or self._functions["residual"],
+            )
         subtract: Function = residual or np.subtract
         x = self.mean
         expected = _value(h, "h", x, ())
         m = len(expected)
         z = read_row(z, "z", m, f"h(x) has {m} entries")
         if np.isinf(z).any():
-            raise ModelError(f"z is infinite at component {np.argmax(np.isinf(z))}; use NaN for a missing value")
+            raise ModelError(
+                f"z is infinite at component {np.argmax(np.isinf(z))}; use NaN for a missing value"
+            )
         gaps = np.isnan(z)
-        innovation = read_row(subtract(np.where(gaps, expected, z), expected), "residual(z, h(x))", m, "z has")
+        innovation = read_row(
+            subtract(np.where(gaps, expected, z), expected), "residual(z, h(x))", m, "z has"
+        )
         jacobian = self._jacobian(h, H, "H", (), m, subtract)
         linear = np.where(gaps, np.nan, finite(innovation, "residual(z, h(x))") + jacobian @ x)
         return self._filter.update(linear, H=jacobian, R=R, gate=gate)
 
-    def _jacobian(self, function: Function, given: Function | None, name: str, extra: tuple[Any, ...], rows: int, subtract: Function) -> Array:
+    def _jacobian(
+        self,
+        function: Function,
+        given: Function | None,
+        name: str,
+        extra: tuple[Any, ...],
+        rows: int,
+        subtract: Function,
+    ) -> Array:
         x = self.mean
         if given is not None:
             jacobian = np.atleast_2d(finite(given(x.copy(), *extra), f"{name}(x)", real=True))
@@ -111,10 +147,14 @@ class ExtendedKalmanFilter(Stored, kind="ExtendedKalmanFilter"):
         # Each step follows its own state's size or uncertainty, so the units do not matter.
         std = np.sqrt(self.cov.diagonal())
         scale = np.maximum(np.abs(x), np.where(np.isfinite(std), std, 0))
-        steps = 6e-6 * np.where(scale > 0, np.minimum(scale, np.maximum(100 * std, 1e-3 * scale)), 1)
+        steps = 6e-6 * np.where(
+            scale > 0, np.minimum(scale, np.maximum(100 * std, 1e-3 * scale)), 1
+        )
         columns = []
         for j, step in enumerate(np.diag(steps)):
-            above, below = (_value(function, name.lower(), point, extra, rows) for point in (x + step, x - step))
+            above, below = (
+                _value(function, name.lower(), point, extra, rows) for point in (x + step, x - step)
+            )
             columns.append(np.asarray(subtract(above, below)) / ((x + step) - (x - step))[j])
         return np.column_stack(columns)
 

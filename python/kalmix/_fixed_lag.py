@@ -43,7 +43,9 @@ class FixedLagSmoother(Stored, kind="FixedLagSmoother"):
 
     __slots__ = ("_lag", "_options", "_source")
 
-    def __init__(self, model: Model, lag: int, form: str = "auto", *, backend: str | None = None) -> None:
+    def __init__(
+        self, model: Model, lag: int, form: str = "auto", *, backend: str | None = None
+    ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"model must be a Model, not {type(model).__name__}")
         B = model._system.plain("a stream takes one constant model").B
@@ -58,7 +60,7 @@ class FixedLagSmoother(Stored, kind="FixedLagSmoother"):
         return self._lag
 
     def update(self, z: Numbers, u: Numbers = None) -> tuple[Array, Array] | None:
-        """Take the next step's row of z, ``(m,)``, and of u, ``(p,)``, as `Model.smooth` reads them.
+        """Take the next row of z, ``(m,)``, and of u, ``(p,)``, as `Model.smooth` reads them.
 
         Returns the mean and covariance of the state `lag` steps back, or None until there is one.
         A call that raises changes nothing.
@@ -70,8 +72,12 @@ class FixedLagSmoother(Stored, kind="FixedLagSmoother"):
             us = np.vstack([us, np.zeros(us.shape[1]) if control is None else control])
         if len(zs) > self._lag + 1:
             # The oldest step and a gap after it give the prediction that the window starts from.
-            oldest = Data(np.vstack([zs[0], np.full_like(zs[0], np.nan)]), None if us is None else us[:2], ())
-            run, _ = _series.solve(Source(model, oldest, start, 0.0), _types.FILTER, (), self._options, ends=True)
+            oldest = Data(
+                np.vstack([zs[0], np.full_like(zs[0], np.nan)]), None if us is None else us[:2], ()
+            )
+            run, _ = _series.solve(
+                Source(model, oldest, start, 0.0), _types.FILTER, (), self._options, ends=True
+            )
             start, zs, us = _resume.take_state(run, ()), zs[1:], None if us is None else us[1:]
         source = Source(model, Data(zs, us, ()), start, 0.0)
         smoothed = _series.solve(source, _types.SMOOTH, ("mean", "cov"), self._options)[0].outputs
@@ -90,11 +96,22 @@ class FixedLagSmoother(Stored, kind="FixedLagSmoother"):
     def _state(self) -> dict[str, Any]:
         model, data, start, *_ = self._source
         return {
-            "model": model, "lag": self._lag, "form": _types.FORMS[self._options.form],
-            "reference": self._options.backend == "reference", "z": data.z, "u": data.u, "start": start and start._asdict(),
+            "model": model,
+            "lag": self._lag,
+            "form": _types.FORMS[self._options.form],
+            "reference": self._options.backend == "reference",
+            "z": data.z,
+            "u": data.u,
+            "start": start and start._asdict(),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        FixedLagSmoother.__init__(self, state["model"], state["lag"], state["form"], backend="reference" if state["reference"] else None)
+        FixedLagSmoother.__init__(
+            self,
+            state["model"],
+            state["lag"],
+            state["form"],
+            backend="reference" if state["reference"] else None,
+        )
         start = state["start"] and Start(**state["start"])
         self._source = Source(state["model"], Data(state["z"], state["u"], ()), start, 0.0)

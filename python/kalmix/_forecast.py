@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kalmix import _engine, _resume, _series, _types
+from kalmix import _engine, _series, _types
 from kalmix._convert import count
 from kalmix._errors import ModelError
 from kalmix._estimates import Estimates, band, deviations
@@ -28,7 +28,9 @@ class Forecast(Estimates, kind="Forecast"):
 
     __slots__ = ("_first", "_state_names")
 
-    def __init__(self, fields: dict[str, Array], names: tuple[str, ...], first: int, labels: Labels | None) -> None:
+    def __init__(
+        self, fields: dict[str, Array], names: tuple[str, ...], first: int, labels: Labels | None
+    ) -> None:
         self._fields, self._state_names, self._first, self._labels = fields, names, first, labels
 
     def _names(self) -> tuple[str, ...]:
@@ -61,7 +63,14 @@ class Forecast(Estimates, kind="Forecast"):
         dates that follow the data's."""
         return self._table(field, ("mean", "std"), ("measurement_mean", "measurement_std"))
 
-    def plot(self, state: int | str | None = None, *, series: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self,
+        state: int | str | None = None,
+        *,
+        series: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
         """Draw the forecast and its band; see `kalmix.plots.estimate`."""
         from kalmix import plots
 
@@ -83,7 +92,9 @@ def forecast(result: Result, steps: int, u: Numbers, model: Model | None) -> For
     if model is None:
         model = result.model
         if varying := list(model._system.lengths):
-            raise ModelError(f"{varying[0]} varies in time, so a forecast needs model= with the future matrices")
+            raise ModelError(
+                f"{varying[0]} varies in time, so a forecast needs model= with the future matrices"
+            )
         if result._source.times is not None:
             raise ModelError("a forecast in continuous time needs model=continuous.discretize(dt)")
     elif not isinstance(model, Model):
@@ -93,12 +104,21 @@ def forecast(result: Result, steps: int, u: Numbers, model: Model | None) -> For
         model = model._unchecked(predict_first=True)
     gaps = np.broadcast_to(np.full(model.n_measurements, np.nan), (steps, model.n_measurements))
     data = read_data(model._system, gaps, u)
-    data = data._replace(batch=np.broadcast_shapes(data.batch, np.shape(result.status))) if last is None or steps == 0 else data
+    data = (
+        data._replace(batch=np.broadcast_shapes(data.batch, np.shape(result.status)))
+        if last is None or steps == 0
+        else data
+    )
     source = Source(model, data, _series.resume(model, data, result, result.backend), 0.0)
     options = _engine.Options(_types.AUTO, bool(np.any(result.status)), result.backend, None)
     run = _series.estimate(source, _types.FILTER, ("mean", "cov", "innovation_cov"), options)
     expected = (model.H @ run.mean[..., None])[..., 0] + (0 if model.d is None else model.d)
-    fields = {"mean": run.mean, "cov": run.cov, "measurement_mean": expected, "measurement_cov": run.innovation_cov}
+    fields = {
+        "mean": run.mean,
+        "cov": run.cov,
+        "measurement_mean": expected,
+        "measurement_cov": run.innovation_cov,
+    }
     labels = result._labels and result._labels.ahead(steps)
     return Forecast(fields, model._names(), result._source.data.z.shape[-2], labels)
 
@@ -112,4 +132,6 @@ def _controls(model: Model, carried: Array | None, u: Numbers, steps: int) -> Ar
         return later
     first = np.atleast_2d(carried)
     batch = np.broadcast_shapes(first.shape[:-2], later.shape[:-2])
-    return np.concatenate([np.broadcast_to(part, batch + part.shape[-2:]) for part in (first, later)], axis=-2)
+    return np.concatenate(
+        [np.broadcast_to(part, batch + part.shape[-2:]) for part in (first, later)], axis=-2
+    )

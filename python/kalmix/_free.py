@@ -33,12 +33,17 @@ class Free(NamedTuple):
         if self.mask is None or not self.is_covariance:
             return False
         closed = ((self.mask @ self.mask) == self.mask).all()
-        return bool(closed and not (self.value != 0)[self.mask.any(axis=1)[:, None] & ~self.mask].any())
+        return bool(
+            closed and not self.value[self.mask.any(axis=1, keepdims=True) & ~self.mask].any()
+        )
 
 
 def read_free(model: Model, free: Any) -> list[Free]:
     names = read_names(free, "free")
-    return [_read_one(model, name, free[name] if isinstance(free, Mapping) else "full") for name in names]
+    return [
+        _read_one(model, name, free[name] if isinstance(free, Mapping) else "full")
+        for name in names
+    ]
 
 
 def _read_one(model: Model, name: str, how: Any) -> Free:
@@ -54,17 +59,26 @@ def _read_one(model: Model, name: str, how: Any) -> Free:
             raise ModelError(f"{name} is zero, so scaling it changes nothing; start it above 0")
         return Free(name, value, None)
     if value.ndim > CORE_AXES.get(name, 1 + (name == "P0")):
-        raise ModelError(f"{name} varies by step or by series, so only free={{{name!r}: 'scale'}} can fit it")
+        raise ModelError(
+            f"{name} varies by step or by series, so only free={{{name!r}: 'scale'}} can fit it"
+        )
     if isinstance(how, str):
         if how not in ("full", "diagonal") or (how == "diagonal" and value.ndim < 2):
-            raise ModelError(f"free[{name!r}] must be 'full', 'diagonal' (for a matrix), 'scale' or a boolean mask, not {how!r}")
-        mask = np.ones(value.shape, bool) if how == "full" else np.eye(*value.shape, dtype=bool)
+            raise ModelError(
+                f"free[{name!r}] must be 'full', 'diagonal' (for a matrix), 'scale' or a "
+                f"boolean mask, not {how!r}"
+            )
+        mask = (
+            np.ones(value.shape, bool) if how == "full" else np.eye(len(value), value.shape[1]) > 0
+        )
     else:
         mask = np.asarray(how)
         if name in COVARIANCES and mask.shape == value.shape[:1]:
             mask = np.diag(mask)
         if mask.dtype != bool or mask.shape != value.shape or not mask.any():
-            raise ModelError(f"free[{name!r}] must be a boolean mask of shape {value.shape} with some entry True")
+            raise ModelError(
+                f"free[{name!r}] must be a boolean mask of shape {value.shape} with some entry True"
+            )
         if name in COVARIANCES and (mask != mask.T).any():
             raise ModelError(f"free[{name!r}] must be symmetric, as {name} is")
     return Free(name, value, mask & ~fixed)
@@ -94,15 +108,21 @@ class _Part:
         # Complex entries, which a covariance has only off its diagonal, add their imaginary parts.
         self.imaginary = np.zeros(len(self.start), bool)
         if value.dtype.kind == "c":
-            self.imaginary = self.places[0] != self.places[-1] if free.is_covariance else ~self.imaginary
+            self.imaginary = (
+                self.places[0] != self.places[-1] if free.is_covariance else ~self.imaginary
+            )
         self.start = np.concatenate([self.start.real, self.start.imag[self.imaginary]])
-        self.deviations, self.spreads = (np.concatenate([a, a[self.imaginary]]) for a in (self.deviations, self.spreads))
+        self.deviations, self.spreads = (
+            np.concatenate([a, a[self.imaginary]]) for a in (self.deviations, self.spreads)
+        )
 
     def _placed(self, values: Array) -> Array:
         matrix = np.zeros_like(self.free.value)
         matrix[self.places] = values[: len(self.imaginary)]
         if len(values) > len(self.imaginary):
-            matrix[tuple(axis[self.imaginary] for axis in self.places)] += 1j * values[len(self.imaginary) :]
+            matrix[tuple(axis[self.imaginary] for axis in self.places)] += (
+                1j * values[len(self.imaginary) :]
+            )
         return matrix
 
     def matrix(self, values: Array) -> Array:
@@ -136,7 +156,9 @@ class _Part:
             std = np.sqrt(matrix.diagonal())
             scales = std[self.places[0]] * (1 if self.factored else std[self.places[1]])
         else:
-            scales = np.maximum(matrix[self.places], 0.1 * matrix.max() or 1) * (0.3 if self.free.name == "F" else 1)
+            scales = np.maximum(matrix[self.places], 0.1 * matrix.max() or 1) * (
+                0.3 if self.free.name == "F" else 1
+            )
         return np.concatenate([scales, scales[self.imaginary]])
 
 
@@ -146,7 +168,10 @@ class FreeMatrices(Parametrization):
         typical = 1e-2 * max(np.abs(model.Q).max(), np.abs(model.R).max()) or 1.0
         self._parts = [_Part(entry, typical) for entry in free]
         ends = np.cumsum([len(part.start) for part in self._parts])
-        self._shares = [(part, slice(end - len(part.start), end)) for part, end in zip(self._parts, ends, strict=True)]
+        self._shares = [
+            (part, slice(end - len(part.start), end))
+            for part, end in zip(self._parts, ends, strict=True)
+        ]
         self.start = np.concatenate([part.start for part in self._parts])
         self.deviations = np.concatenate([part.deviations for part in self._parts])
         self.spreads = np.concatenate([part.spreads for part in self._parts])
@@ -165,7 +190,9 @@ class FreeMatrices(Parametrization):
         if not has_gradient(self._model, data):
             return self.evaluate_by_differences(values, data)
         loglik, gradient = total_derivatives(self.build(values), data, self._names)
-        return loglik, np.concatenate([part.chain(values[share], gradient[part.free.name]) for part, share in self._shares])
+        return loglik, np.concatenate(
+            [part.chain(values[share], gradient[part.free.name]) for part, share in self._shares]
+        )
 
     def values_of(self, model: Model) -> Array:
         """The vector that gives a model in which only free entries differ."""
@@ -175,7 +202,10 @@ class FreeMatrices(Parametrization):
             now = value_of(model, name)
             if mask is None:
                 largest = np.argmax(np.abs(np.where(np.isinf(start), 0, start)))
-                shares.append(np.array([now.flat[largest] / start.flat[largest]]) ** (0.5 if part.free.is_covariance else 1))
+                shares.append(
+                    np.array([now.flat[largest] / start.flat[largest]])
+                    ** (0.5 if part.free.is_covariance else 1)
+                )
             else:
                 shares.append(_Part(Free(name, now, mask), np.finfo(float).tiny).start)
         return np.concatenate(shares)

@@ -40,13 +40,19 @@ class Loop(Record):
             return np.asarray(H @ np.linalg.inv(points[..., None, None] * np.eye(len(F)) - F))
         except np.linalg.LinAlgError:
             raise NumericalError(
-                "one of the frequencies is a pole of the plant, where its response is infinite; leave it out"
+                "one of the frequencies is a pole of the plant, where its response is "
+                "infinite; leave it out"
             ) from None
 
     def _spectrum(self, from_state: Array, from_measurement: Array) -> Array:
         _, H, W, R, S, _ = self._loop()
-        both = np.concatenate([from_state, np.broadcast_to(from_measurement, (*from_state.shape[:-1], len(H)))], axis=-1)
-        return np.asarray(both @ joint_noise(W, np.zeros_like(H.T) if S is None else S, R) @ adjoint(both))
+        both = np.concatenate(
+            [from_state, np.broadcast_to(from_measurement, (*from_state.shape[:-1], len(H)))],
+            axis=-1,
+        )
+        return np.asarray(
+            both @ joint_noise(W, np.zeros_like(H.T) if S is None else S, R) @ adjoint(both)
+        )
 
     def return_difference(self, frequencies: Numbers) -> Array:
         """``I + L``, where ``L = H inv(z I - F) K`` is the filter's loop gain."""
@@ -59,7 +65,7 @@ class Loop(Record):
         return self._spectrum(self._response(F, H, frequencies), np.eye(len(H)))
 
     def innovation_spectrum(self, frequencies: Numbers) -> Array:
-        """The spectral density of the innovations, worked out through the closed loop. It is flat."""
+        """The spectral density of the innovations, through the closed loop. It is flat."""
         F, H, *_, gain = self._loop()
         response = self._response(F - gain @ H, H, frequencies)
         return self._spectrum(response, np.eye(len(H)) - response @ gain)
@@ -74,7 +80,11 @@ def root_locus(model: Model | ContinuousModel, ratios: Numbers) -> Array:
     S = getattr(model, "S", None)
     locus = np.empty((len(ratios), model.n_states), complex)
     for k, ratio in enumerate(ratios):
-        scaled: dict[str, Any] = {"Q": model.Q * ratio} | ({} if S is None else {"S": S * math.sqrt(ratio)})
+        scaled: dict[str, Any] = {"Q": model.Q * ratio} | (
+            {} if S is None else {"S": S * math.sqrt(ratio)}
+        )
         poles = model.replace(**scaled).steady_state().poles
-        locus[k] = poles[linear_sum_assignment(np.abs(locus[k - 1, :, None] - poles))[1]] if k else poles
+        locus[k] = (
+            poles[linear_sum_assignment(np.abs(locus[k - 1, :, None] - poles))[1]] if k else poles
+        )
     return locus

@@ -43,8 +43,12 @@ def frame(values: Array, index: Any, columns: Any) -> Any:
     if values.ndim > 2:
         batch = values.shape[:-2]
         names = ["series"] if len(batch) == 1 else [f"series_{i}" for i in range(len(batch))]
-        index = pandas.MultiIndex.from_product([*map(range, batch), index], names=[*names, index.name])
-    return pandas.DataFrame(values.reshape(-1, values.shape[-1]), index=index, columns=columns, copy=True)
+        index = pandas.MultiIndex.from_product(
+            [*map(range, batch), index], names=[*names, index.name]
+        )
+    return pandas.DataFrame(
+        values.reshape(-1, values.shape[-1]), index=index, columns=columns, copy=True
+    )
 
 
 def _continued(index: Any, steps: int) -> Any:
@@ -53,10 +57,21 @@ def _continued(index: Any, steps: int) -> Any:
         return pandas.period_range(index[-1] + 1, periods=steps, name=index.name)
     if isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex) and len(index):
         frequency = index.freq
-        if frequency is None and len(index) > 1 and index.is_monotonic_increasing and index.is_unique:
-            frequency = pandas.infer_freq(index) if len(index) > 2 else index[1] - index[0]
+        if (
+            frequency is None
+            and len(index) > 1
+            and index.is_monotonic_increasing
+            and index.is_unique
+        ):
+            frequency = (
+                type(index)(index, freq="infer").freq if len(index) > 2 else index[1] - index[0]
+            )
         if frequency is not None:
-            make = pandas.date_range if isinstance(index, pandas.DatetimeIndex) else pandas.timedelta_range
+            make = (
+                pandas.date_range
+                if isinstance(index, pandas.DatetimeIndex)
+                else pandas.timedelta_range
+            )
             return make(index[-1], periods=steps + 1, freq=frequency, name=index.name)[1:]
     elif index.dtype.kind in "iuf" and len(index):
         gaps = np.diff(index.to_numpy()) if len(index) > 1 else np.ones(1, int)
@@ -71,7 +86,10 @@ def _continued(index: Any, steps: int) -> Any:
 def _plain(index: Any) -> dict[str, Any]:
     kind = type(index).__name__
     if kind == "MultiIndex":
-        return {"kind": kind, "levels": [_plain(index.get_level_values(i)) for i in range(index.nlevels)]}
+        return {
+            "kind": kind,
+            "levels": [_plain(index.get_level_values(i)) for i in range(index.nlevels)],
+        }
     stored = {"kind": kind, "name": index.name, "freq": getattr(index, "freqstr", None)}
     if kind == "PeriodIndex":
         return {**stored, "values": np.array(index.asi8)}
@@ -86,7 +104,9 @@ def _rebuilt(stored: dict[str, Any]) -> Any:
         return pandas.MultiIndex.from_arrays([_rebuilt(level) for level in stored["levels"]])
     values, name, frequency = stored["values"], stored["name"], stored["freq"]
     if stored["kind"] == "PeriodIndex":
-        return pandas.Index(pandas.arrays.PeriodArray(values, dtype=pandas.PeriodDtype(frequency)), name=name)
+        return pandas.Index(
+            pandas.arrays.PeriodArray(values, dtype=pandas.PeriodDtype(frequency)), name=name
+        )
     index = pandas.Index(values, name=name)
     if "zone" in stored:
         index = index.tz_localize("UTC").tz_convert(stored["zone"])

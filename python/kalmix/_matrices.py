@@ -37,7 +37,10 @@ def _own(array: Array, name: str) -> Array:
 def square(value: Numbers, name: str, size: int | None = None, *, stack: bool = False) -> Array:
     given = as_numbers(value, name)
     array = given.reshape(1, 1) if given.ndim == 0 else given
-    if not (_fits(array, 2, stack) and array.shape[-2] == array.shape[-1] == (size or array.shape[-1]) > 0):
+    if not (
+        _fits(array, 2, stack)
+        and array.shape[-2] == array.shape[-1] == (size or array.shape[-1]) > 0
+    ):
         raise wrong_shape(name, given, _stacked(f"{size or 'n'}, {size or 'n'}", stack))
     return _own(array, name)
 
@@ -47,7 +50,9 @@ def wide(value: Numbers, name: str, n: int, *, stack: bool = False) -> Array:
     given = as_numbers(value, name)
     array = given.reshape(1, given.size) if given.ndim < 2 else given
     if not (_fits(array, 2, stack) and array.shape[-1] == n and array.shape[-2] > 0):
-        raise wrong_shape(name, given, f"({n},) or {_stacked(f'm, {n}', stack)}, as there are {n} states")
+        raise wrong_shape(
+            name, given, f"({n},) or {_stacked(f'm, {n}', stack)}, as there are {n} states"
+        )
     return _own(array, name)
 
 
@@ -56,7 +61,9 @@ def tall(value: Numbers, name: str, n: int, *, stack: bool = False) -> Array:
     given = as_numbers(value, name)
     array = given.reshape(given.size, 1) if given.ndim < 2 else given
     if not (_fits(array, 2, stack) and array.shape[-2] == n and array.shape[-1] > 0):
-        raise wrong_shape(name, given, f"({n},) or {_stacked(f'{n}, k', stack)}, as there are {n} states")
+        raise wrong_shape(
+            name, given, f"({n},) or {_stacked(f'{n}, k', stack)}, as there are {n} states"
+        )
     return _own(array, name)
 
 
@@ -84,7 +91,9 @@ def expand(given: Array, name: str, size: int, stack: bool) -> Array:
         array.flat[:: size + 1] = owned(given, array.dtype, name)
         return array
     if not (_fits(given, 2, stack) and given.shape[-2:] == (size, size)):
-        raise wrong_shape(name, given, f"a scalar, ({size},) or {_stacked(f'{size}, {size}', stack)}")
+        raise wrong_shape(
+            name, given, f"a scalar, ({size},) or {_stacked(f'{size}, {size}', stack)}"
+        )
     return owned(given, common_type(given), name)
 
 
@@ -114,7 +123,8 @@ def check_covariance(array: Array, name: str, source: np.dtype[Any]) -> Array:
         i, j = np.unravel_index(np.argmax(excess), excess.shape)
         raise ModelError(
             f"{at(name, place)} is not symmetric: {at(name, (*place, i, j))} is {matrix[i, j]} but "
-            f"{at(name, (*place, j, i))} is {matrix[j, i]}; a covariance equals its conjugate transpose"
+            f"{at(name, (*place, j, i))} is {matrix[j, i]}; a covariance equals its conjugate "
+            "transpose"
         )
     i = np.argmin(matrix.diagonal().real)
     if matrix[i, i].real < 0:
@@ -146,5 +156,6 @@ def check_correlation(Q: Array, S: Array, R: Array) -> None:
     if (flaw := _backend.fastest().symmetrize(joint, ROUNDING)) is not None:
         place = np.unravel_index(flaw[0], joint.shape[:-2])
         raise ModelError(
-            f"{at('S', place)} is too large for Q and R: [[Q, S], [S', R]] is not positive semidefinite"
+            f"{at('S', place)} is too large for Q and R: [[Q, S], [S', R]] is not positive "
+            "semidefinite"
         )

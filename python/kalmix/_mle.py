@@ -25,10 +25,12 @@ class Chart:
         self.origin = np.where(self._curved, np.arcsinh(values / self._unit), values / self._unit)
 
     def values(self, point: Array) -> Array:
-        return self._unit * np.where(self._curved, np.sinh(np.clip(point, -200, 200)), point)
+        return np.asarray(
+            self._unit * np.where(self._curved, np.sinh(point.clip(-200, 200)), point)
+        )
 
     def stretch(self, point: Array) -> Array:
-        return self._unit * np.where(self._curved, np.cosh(np.clip(point, -200, 200)), 1)
+        return np.asarray(self._unit * np.where(self._curved, np.cosh(point.clip(-200, 200)), 1))
 
 
 class Peak(NamedTuple):
@@ -42,7 +44,9 @@ class Peak(NamedTuple):
 
 
 class Search:
-    def __init__(self, parameters: Parametrization, data: Data, observed: int, tick: Callable[[float], None]) -> None:
+    def __init__(
+        self, parameters: Parametrization, data: Data, observed: int, tick: Callable[[float], None]
+    ) -> None:
         self._parameters, self._data, self._observed, self._tick = parameters, data, observed, tick
         self.history: list[float] = []
 
@@ -88,7 +92,11 @@ class Search:
             elif loglik - before <= tolerance:
                 if peak.left <= 1e3 * tolerance:
                     return peak, None  # What is left is lost in the rounding of the likelihood.
-                return peak, "no step improves on this point, though the gradient is not 0; the optimum may lie where the model is not valid"
+                return (
+                    peak,
+                    "no step improves on this point, though the gradient is not 0; the optimum "
+                    "may lie where the model is not valid",
+                )
         return self.peak(values), "the likelihood keeps rising, and may have no maximum"
 
     def _rescale_noise(self, values: Array, loglik: float, gradient: Array) -> tuple[Array, float]:
@@ -97,12 +105,18 @@ class Search:
         for _ in range(12):
             ratio = max(1 + gradient[spreads] @ values[spreads] / self._observed, 1e-4)
             scaled = np.where(spreads, np.sqrt(ratio), 1) * values
-            if 0.8 < ratio < 1.25 or (found := self._try(self._parameters.evaluate, scaled)) is None or found[0] <= loglik:
+            if (
+                0.8 < ratio < 1.25
+                or (found := self._try(self._parameters.evaluate, scaled)) is None
+                or found[0] <= loglik
+            ):
                 break
             values, (loglik, gradient) = scaled, found
         return values, loglik
 
-    def _climb(self, values: Array, loglik: float, iterations: int, tol: float) -> tuple[Array, float]:
+    def _climb(
+        self, values: Array, loglik: float, iterations: int, tol: float
+    ) -> tuple[Array, float]:
         from scipy.optimize import minimize
 
         chart = Chart(self._parameters, values)
@@ -119,25 +133,43 @@ class Search:
             return -found[0] / size, -found[1] * chart.stretch(point) / size
 
         if iterations > 0:
-            options: Any = {"maxiter": iterations, "maxcor": 30, "gtol": 0.1 * np.sqrt(tol) / size, "ftol": 0.1 * tol / max(abs(loglik), size)}
-            minimize(objective, chart.origin, jac=True, method="L-BFGS-B", options=options, callback=lambda _: self._record(best[1]))
+            options: Any = {
+                "maxiter": iterations,
+                "maxcor": 30,
+                "gtol": 0.1 * np.sqrt(tol) / size,
+                "ftol": 0.1 * tol / max(abs(loglik), size),
+            }
+            minimize(
+                objective,
+                chart.origin,
+                jac=True,
+                method="L-BFGS-B",
+                options=options,
+                callback=lambda _: self._record(best[1]),
+            )
         return best[0], best[1]
 
-    def _probe_deviations(self, values: Array, loglik: float, tolerance: float) -> tuple[Array, float, bool]:
+    def _probe_deviations(
+        self, values: Array, loglik: float, tolerance: float
+    ) -> tuple[Array, float, bool]:
         """A variance far too small has no gradient to speak of. Each that hardly matters is tried
         at much larger sizes, and set to exactly 0 if none of them is better."""
         for k in np.flatnonzero(self._parameters.deviations):
             moved = values.copy()
-            moved[k] = max(abs(values[k]), 1e-9 * self._parameters.scales(self._parameters.start)[k])
-            for size in range(40):
+            moved[k] = max(
+                abs(values[k]), 1e-9 * self._parameters.scales(self._parameters.start)[k]
+            )
+            matters = True
+            for _ in range(40):
                 moved[k] *= 3
                 if (found := self._loglik(moved)) > loglik + 100 * tolerance:
                     self._record(found)
                     return moved, found, True
                 if found < loglik - 1e-2:
                     break
+                matters = False
             moved[k] = 0
-            if size > 0 and (found := self._loglik(moved)) >= loglik - 0.1 * tolerance:
+            if not matters and (found := self._loglik(moved)) >= loglik - 0.1 * tolerance:
                 values, loglik = moved, found
         return values, loglik, False
 
@@ -164,7 +196,9 @@ class Search:
 
         stretch = chart.stretch(chart.origin)[live] / scale
         cov = np.full((len(values), len(values)), np.nan)
-        cov[np.ix_(live, live)] = axes[:, ~flat] / sizes[~flat] @ axes[:, ~flat].T * np.outer(stretch, stretch)
+        cov[np.ix_(live, live)] = (
+            axes[:, ~flat] / sizes[~flat] @ axes[:, ~flat].T * np.outer(stretch, stretch)
+        )
         loose = live[(np.abs(axes[:, flat]) > 1e-2).any(axis=1)]
         cov[loose] = cov[:, loose] = np.nan
         return Peak(values, loglik, float(along @ move / 2), chart.values(point), cov)

@@ -54,9 +54,20 @@ class Model(Stored, kind="Model"):
     __slots__ = ("_defaults", "_state_names", "_system")
 
     def __init__(
-        self, F: Numbers, H: Numbers, Q: Numbers, R: Numbers, *, x0: Numbers = None,
-        P0: Numbers = "diffuse", B: Numbers = None, G: Numbers = None, S: Numbers = None,
-        c: Numbers = None, d: Numbers = None, predict_first: bool = False,
+        self,
+        F: Numbers,
+        H: Numbers,
+        Q: Numbers,
+        R: Numbers,
+        *,
+        x0: Numbers = None,
+        P0: Numbers = "diffuse",
+        B: Numbers = None,
+        G: Numbers = None,
+        S: Numbers = None,
+        c: Numbers = None,
+        d: Numbers = None,
+        predict_first: bool = False,
         state_names: Iterable[str] | None = None,
     ) -> None:
         self._system = read_system(F, H, Q, R, x0, P0, B, G, S, c, d, predict_first)
@@ -141,9 +152,17 @@ class Model(Stored, kind="Model"):
         return Model(**{**arguments, **changes})
 
     def filter(
-        self, z: Numbers, u: Numbers = None, *, form: str = "auto", keep: str | Iterable[str] = ("mean", "cov"),
-        after: Result | None = None, errors: str = "raise", backend: str | None = None,
-        workers: int | None = None, gate: float | None = None,
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        form: str = "auto",
+        keep: str | Iterable[str] = ("mean", "cov"),
+        after: Result | None = None,
+        errors: str = "raise",
+        backend: str | None = None,
+        workers: int | None = None,
+        gate: float | None = None,
     ) -> Result:
         """Estimate each state from the measurements up to it.
 
@@ -176,9 +195,17 @@ class Model(Stored, kind="Model"):
         return _series.run(self, _types.FILTER, z, u, keep, after, gate, options)
 
     def smooth(
-        self, z: Numbers, u: Numbers = None, *, form: str = "auto", keep: str | Iterable[str] = ("mean", "cov"),
-        after: Result | None = None, errors: str = "raise", backend: str | None = None,
-        workers: int | None = None, gate: float | None = None,
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        form: str = "auto",
+        keep: str | Iterable[str] = ("mean", "cov"),
+        after: Result | None = None,
+        errors: str = "raise",
+        backend: str | None = None,
+        workers: int | None = None,
+        gate: float | None = None,
     ) -> Result:
         """Estimate each state from all the measurements.
 
@@ -193,8 +220,15 @@ class Model(Stored, kind="Model"):
         return _series.run(self, _types.SMOOTH, z, u, keep, after, gate, options)
 
     def loglik(
-        self, z: Numbers, u: Numbers = None, *, form: str = "auto", after: Result | None = None,
-        errors: str = "raise", backend: str | None = None, workers: int | None = None,
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        form: str = "auto",
+        after: Result | None = None,
+        errors: str = "raise",
+        backend: str | None = None,
+        workers: int | None = None,
     ) -> Any:
         """The log-likelihood, a float or one for each series, in memory that does not grow with T.
 
@@ -208,9 +242,14 @@ class Model(Stored, kind="Model"):
         return _series.loglik(self, z, u, after, read_options(form, errors, backend, workers))
 
     def loglik_gradient(
-        self, z: Numbers, u: Numbers = None, *, wrt: str | Iterable[str] = ("Q", "R"), backend: str | None = None,
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        wrt: str | Iterable[str] = ("Q", "R"),
+        backend: str | None = None,
     ) -> tuple[float, dict[str, Array]]:
-        """The log-likelihood, summed over the series, and its exact gradient from one backward pass.
+        """The log-likelihood, summed over the series, and its exact gradient.
 
         Parameters
         ----------
@@ -234,8 +273,15 @@ class Model(Stored, kind="Model"):
         return loglik_gradient(self, z, u, wrt, backend)
 
     def fit(
-        self, z: Numbers, u: Numbers = None, *, free: str | Iterable[str] | Mapping[str, Any] = ("Q", "R"),
-        method: str = "mle", max_iter: int = 1000, tol: float = 1e-7, progress: bool = False,
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        free: str | Iterable[str] | Mapping[str, Any] = ("Q", "R"),
+        method: str = "mle",
+        max_iter: int = 1000,
+        tol: float = 1e-7,
+        progress: bool = False,
     ) -> Fit:
         """Fit some of the matrices to the data, starting from the model's own values.
 
@@ -263,7 +309,9 @@ class Model(Stored, kind="Model"):
 
         return fit_matrices(self, z, u, free, method, max_iter, tol, progress)
 
-    def simulate(self, steps: int, u: Numbers = None, *, size: Any = None, rng: Any = None) -> tuple[Array, Array]:
+    def simulate(
+        self, steps: int, u: Numbers = None, *, size: Any = None, rng: Any = None
+    ) -> tuple[Array, Array]:
         """Draw states ``(*size, ..., steps, n)`` and measurements ``(*size, ..., steps, m)``.
 
         `rng` is a seed or a Generator. A diffuse state starts at its entry of x0.
@@ -277,7 +325,13 @@ class Model(Stored, kind="Model"):
         return _simulate.simulate(self._system, steps, u, size, rng)
 
     def sample_posterior(
-        self, z: Numbers, u: Numbers = None, *, size: Any = None, rng: Any = None, backend: str | None = None,
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        size: Any = None,
+        rng: Any = None,
+        backend: str | None = None,
     ) -> Array:
         """Draw whole state paths given the data, ``(*size, ..., T, n)``.
 
@@ -288,7 +342,9 @@ class Model(Stored, kind="Model"):
         """
         return _simulate.sample_posterior(self._system, z, u, size, rng, backend)
 
-    def covariances(self, steps: int, *, form: str = "auto", backend: str | None = None) -> Covariances:
+    def covariances(
+        self, steps: int, *, form: str = "auto", backend: str | None = None
+    ) -> Covariances:
         """The Riccati iteration: the covariances and gains that any data without gaps would give.
 
         Examples
@@ -337,8 +393,12 @@ class Model(Stored, kind="Model"):
 
     def _arguments(self) -> dict[str, Any]:
         return {
-            **self._system.matrices._asdict(), "x0": self.x0, "P0": self.P0, **self._defaults,
-            "predict_first": self.predict_first, "state_names": self.state_names,
+            **self._system.matrices._asdict(),
+            "x0": self.x0,
+            "P0": self.P0,
+            **self._defaults,
+            "predict_first": self.predict_first,
+            "state_names": self.state_names,
         }
 
     def _names(self) -> tuple[str, ...]:
@@ -369,6 +429,14 @@ def describe(kind: str, arguments: dict[str, Any]) -> str:
         text = np.array2string(value, separator=", ", formatter={"all": lambda x: f"{x:.6g}"})
         return " ".join(text.split())
 
-    shown = [f"{name}={show(value)}" for name, value in arguments.items() if value is not None and value is not False]
+    shown = [
+        f"{name}={show(value)}"
+        for name, value in arguments.items()
+        if value is not None and value is not False
+    ]
     line = f"{kind}({', '.join(shown)})"
-    return line if len(line) <= 88 else f"{kind}(\n" + "".join(f"    {part},\n" for part in shown) + ")"
+    return (
+        line
+        if len(line) <= 88
+        else f"{kind}(\n" + "".join(f"    {part},\n" for part in shown) + ")"
+    )

@@ -43,7 +43,13 @@ class Parametrization:
         slopes = [self._slopes(values, k, model) for k in range(len(values))]
         names = tuple(name for name in DIFFERENTIABLE if any(name in slope for slope in slopes))
         loglik, gradient = differentiate(model, data, names)
-        return loglik, np.array([sum(np.vdot(gradient[name], change) for name, change in slope.items()) for slope in slopes], float)
+        return loglik, np.array(
+            [
+                sum(np.vdot(gradient[name], change) for name, change in slope.items())
+                for slope in slopes
+            ],
+            float,
+        )
 
     def loglik(self, values: Array, data: Data) -> float:
         return float(np.sum(self.build(values).loglik(data.z, data.u)))
@@ -51,11 +57,15 @@ class Parametrization:
     def evaluate_by_differences(self, values: Array, data: Data) -> tuple[float, Array]:
         loglik, gradient = self.loglik(values, data), np.empty(len(values))
         for k in range(len(values)):
-            above, below, width = self._either_side(values, k, lambda v: self.loglik(v, data), loglik)
+            above, below, width = self._either_side(
+                values, k, lambda v: self.loglik(v, data), loglik
+            )
             gradient[k] = (above - below) / width
         return loglik, gradient
 
-    def _either_side(self, values: Array, k: int, function: Callable[[Array], Any], middle: Any) -> tuple[Any, Any, float]:
+    def _either_side(
+        self, values: Array, k: int, function: Callable[[Array], Any], middle: Any
+    ) -> tuple[Any, Any, float]:
         """A function just above and below entry k, or at the middle where a side is not valid."""
         step, sides, width = 1e-5 * self.scales(values)[k], [], 0.0
         for sign in (1, -1):
@@ -73,7 +83,10 @@ class Parametrization:
         slopes = {}
         for name in DIFFERENTIABLE:
             if getattr(model, name) is not None:
-                high, low = (m._system.start.spread if name == "P0" else value_of(m, name) for m in (above, below))
+                high, low = (
+                    m._system.start.spread if name == "P0" else value_of(m, name)
+                    for m in (above, below)
+                )
                 if (high != low).any():
                     slopes[name] = (high - low) / width
         return slopes
@@ -84,7 +97,9 @@ class Built(Parametrization):
 
     def __init__(self, build: Callable[[Array], Model], start: Numbers) -> None:
         if not callable(build):
-            raise ModelError(f"build must be a function from a vector to a Model, not {type(build).__name__}")
+            raise ModelError(
+                f"build must be a function from a vector to a Model, not {type(build).__name__}"
+            )
         self._build, self.start = build, np.atleast_1d(finite(start, "start", real=True))
         if self.start.ndim != 1 or not self.start.size:
             raise ModelError(f"start has shape {self.start.shape}; it must be a vector")

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from kalmix import _backend, _matrices
-from kalmix._convert import as_numbers, at
+from kalmix._convert import as_numbers, at, frozen
 from kalmix._errors import ModelError
 from kalmix._types import Array, Numbers
 
@@ -24,12 +25,16 @@ class Start(NamedTuple):
     shared: bool
 
 
-def read_prior(value: Numbers, n: int, *, name: str = "P0", stack: bool = False) -> tuple[Array, Array, Array | None]:
+def read_prior(
+    value: Numbers, n: int, *, name: str = "P0", stack: bool = False
+) -> tuple[Array, Array, Array | None]:
     """The covariance with inf for each diffuse state, its finite part, and the unknown start."""
     if isinstance(value, str):
         if value != "diffuse":
-            raise ModelError(f"{name} must be a covariance, 'diffuse' or 'stationary', not {value!r}")
-        value = np.inf
+            raise ModelError(
+                f"{name} must be a covariance, 'diffuse' or 'stationary', not {value!r}"
+            )
+        return diffuse_prior(n)
     given = as_numbers(value, name)
     full = _matrices.expand(given, name, n, stack)
     if _backend.fastest().all_finite(full):
@@ -51,6 +56,12 @@ def read_prior(value: Numbers, n: int, *, name: str = "P0", stack: bool = False)
     full = known.copy()
     full[..., states, states] = np.where(diffuse, np.inf, known.diagonal(0, -2, -1))
     return full, known, _unknown_start(diffuse, known)
+
+
+@functools.lru_cache(16)
+def diffuse_prior(n: int) -> tuple[Array, Array, Array | None]:
+    P0, known, unknown = read_prior(np.inf, n)
+    return frozen(P0), frozen(known), None if unknown is None else frozen(unknown)
 
 
 def _unknown_start(diffuse: Array, like: Array) -> Array:

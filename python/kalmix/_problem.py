@@ -71,13 +71,17 @@ def read_controls(B: Array | None, u: Numbers) -> Array:
     array = given[..., None] if p == 1 and given.ndim < 2 else given
     if array.ndim == 0 or array.shape[-1] != p:
         fits = "(T,)" if p == 1 else f"({p},)"
-        raise _matrices.wrong_shape("u", given, f"{fits} or (..., T, {p}), as B has shape {B.shape}")
+        raise _matrices.wrong_shape(
+            "u", given, f"{fits} or (..., T, {p}), as B has shape {B.shape}"
+        )
     return array
 
 
 def batch_shape(system: System, steps: int, u: Array | None, others: dict[str, Shape]) -> Shape:
     """Checks every time axis against the number of steps, and broadcasts the series axes."""
     lengths, batches = system.lengths, system.batches
+    if u is None and not lengths and not batches:
+        return others.get("z", ())
     if u is not None and u.ndim > 1:
         batches = {**batches, "u": u.shape[:-2]}
         if u.shape[-2] != 1:
@@ -100,11 +104,15 @@ def flatten(array: Array, trailing: int, batch: Shape) -> Array:
     if math.prod(array.shape[: array.ndim - trailing]) == 1:
         return array.reshape(rest)
     if array.shape != batch + rest:
-        _memory.require(math.prod(batch + rest) * array.itemsize, "an array broadcast over the series")
+        _memory.require(
+            math.prod(batch + rest) * array.itemsize, "an array broadcast over the series"
+        )
     return np.broadcast_to(array, batch + rest).reshape(math.prod(batch), *rest)
 
 
-def make_problem(matrices: Matrices, data: Data, start: Start, predict_first: bool, gate: float = 0.0) -> Problem:
+def make_problem(
+    matrices: Matrices, data: Data, start: Start, predict_first: bool, gate: float = 0.0
+) -> Problem:
     z, u, batch = data
     dtype = common_type(matrices.F, z, u, start.mean)
     timed: list[Any] = [rows_of(z, dtype, "z"), *matrices, u]
@@ -124,7 +132,18 @@ def make_problem(matrices: Matrices, data: Data, start: Start, predict_first: bo
             for trailing, array in zip((1, 2, 2), untimed, strict=True)
         ]
     return Problem._make(
-        (math.prod(batch), z.shape[-2], *timed, *untimed, None, start.rooted, predict_first, False, False, gate)
+        (
+            math.prod(batch),
+            z.shape[-2],
+            *timed,
+            *untimed,
+            None,
+            start.rooted,
+            predict_first,
+            False,
+            False,
+            gate,
+        )
     )
 
 
@@ -132,6 +151,8 @@ def could_share(problem: Problem, start: Start) -> bool:
     """Whether the series have the same covariances if they have the same gaps."""
     shaping = (problem.F, problem.H, problem.Q, problem.R, problem.G, problem.S)
     return (
-        problem.series > 1 and start.shared and problem.gate == 0
+        problem.series > 1
+        and start.shared
+        and problem.gate == 0
         and all(array is None or array.ndim < 4 for array in shaping)
     )

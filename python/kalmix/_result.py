@@ -53,8 +53,16 @@ class Result(Estimates, kind="Result"):
 
     __slots__ = ("_end", "_smoothed", "_source", "backend", "form")
 
-    def __init__(self, fields: dict[str, Any], smoothed: bool, form: str, backend: str, source: Source,
-                 end: tuple[Model, End] | None, labels: Labels | None) -> None:
+    def __init__(
+        self,
+        fields: dict[str, Any],
+        smoothed: bool,
+        form: str,
+        backend: str,
+        source: Source,
+        end: tuple[Model, End] | None,
+        labels: Labels | None,
+    ) -> None:
         self._fields, self._smoothed, self._source = fields, smoothed, source
         self.form, self.backend = form, backend
         self._end, self._labels = end, labels
@@ -62,7 +70,9 @@ class Result(Estimates, kind="Result"):
     def _field(self, name: str) -> Array:
         if name not in self._fields:
             call = "smooth" if self._smoothed or name == "lag_cov" else "filter"
-            raise NotKeptError(f"{name} was not kept: call {call} with keep=('mean', {name!r}), or keep='all'")
+            raise NotKeptError(
+                f"{name} was not kept: call {call} with keep=('mean', {name!r}), or keep='all'"
+            )
         return super()._field(name)
 
     def _names(self) -> tuple[str, ...]:
@@ -71,7 +81,9 @@ class Result(Estimates, kind="Result"):
     def _eager(self) -> Source:
         """The source, for a job that a result of Dask arrays cannot do."""
         if not isinstance(self._source.data.z, np.ndarray):
-            raise ModelError("this result holds lazy Dask arrays; filter a computed part of z for this")
+            raise ModelError(
+                "this result holds lazy Dask arrays; filter a computed part of z for this"
+            )
         return self._source
 
     def _last(self, n_states: int) -> tuple[Model, End] | None:
@@ -89,13 +101,19 @@ class Result(Estimates, kind="Result"):
     def loglik(self) -> Any:
         """The log-likelihood of this run's measurements: a float, or one for each series."""
         value = self._fields["loglik"]
-        return float(value) if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
+        return (
+            float(value)
+            if isinstance(value, np.ndarray | np.generic) and value.ndim == 0
+            else value
+        )
 
     @property
     def status(self) -> Any:
         """0, or one for each series; with ``errors="nan"`` a failed series has another number."""
         value = self._fields["status"]
-        return int(value) if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
+        return (
+            int(value) if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
+        )
 
     @property
     def predicted_mean(self) -> Array:
@@ -137,7 +155,9 @@ class Result(Estimates, kind="Result"):
         """Whether the gate turned each step's measurement away, ``(..., T)``."""
         if "rejected" in self._fields:
             return self._field("rejected")
-        return np.broadcast_to(False, (*np.shape(self._fields["status"]), self._source.data.z.shape[-2]))
+        return np.broadcast_to(
+            False, (*np.shape(self._fields["status"]), self._source.data.z.shape[-2])
+        )
 
     def forecast(self, steps: int, u: Numbers = None, *, model: Model | None = None) -> Forecast:
         """Predict the states and measurements that follow the data.
@@ -219,7 +239,14 @@ class Result(Estimates, kind="Result"):
         """
         return self._table(field, ("mean", "std", "predicted_mean"), ("innovation",))
 
-    def plot(self, state: int | str | None = None, *, series: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+    def plot(
+        self,
+        state: int | str | None = None,
+        *,
+        series: Any = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
         """Draw the data, the estimate and its band; see `kalmix.plots.estimate`."""
         from kalmix import plots
 
@@ -228,7 +255,10 @@ class Result(Estimates, kind="Result"):
     def __repr__(self) -> str:
         batch = np.shape(self._fields["status"])
         series = f"{' x '.join(map(str, batch))} series of " if batch else ""
-        kept = ", ".join(name for name in self._fields if name not in ("loglik", "status")) or "nothing"
+        kept = (
+            ", ".join(name for name in self._fields if name not in ("loglik", "status"))
+            or "nothing"
+        )
         loglik = f", loglik {self.loglik:.6g}" if isinstance(self.loglik, float) else ""
         return (
             f"<Result: {series}{self._source.data.z.shape[-2]} steps "
@@ -238,11 +268,24 @@ class Result(Estimates, kind="Result"):
 
     def _state(self) -> dict[str, Any]:
         model, data, start, gate, times = self._eager()
-        end = self._end and {"model": self._end[0], **self._end[1]._asdict(), "state": self._end[1].state._asdict()}
+        end = self._end and {
+            "model": self._end[0],
+            **self._end[1]._asdict(),
+            "state": self._end[1].state._asdict(),
+        }
         return {
-            **self._stored_estimates(), "smoothed": self._smoothed, "form": self.form, "backend": self.backend,
-            "model": model, "z": np.asarray(data.z), "u": data.u, "batch": data.batch,
-            "start": start and start._asdict(), "gate": gate, "times": times, "end": end,
+            **self._stored_estimates(),
+            "smoothed": self._smoothed,
+            "form": self.form,
+            "backend": self.backend,
+            "model": model,
+            "z": np.asarray(data.z),
+            "u": data.u,
+            "batch": data.batch,
+            "start": start and start._asdict(),
+            "gate": gate,
+            "times": times,
+            "end": end,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -253,4 +296,7 @@ class Result(Estimates, kind="Result"):
         self._source = Source(state["model"], data, start, state["gate"], state["times"])
         self._end = None
         if end := state["end"]:
-            self._end = end["model"], End(Start(**end["state"]), end["steps"], end["z"], end["u"], end["u_missing"])
+            self._end = (
+                end["model"],
+                End(Start(**end["state"]), end["steps"], end["z"], end["u"], end["u_missing"]),
+            )

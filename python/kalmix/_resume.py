@@ -50,7 +50,9 @@ def make_end(system: System, data: Data, state: Start, rejected: Array | None) -
     steps = data.z.shape[-2]
     z = u = None
     if system.matrices.S is not None:
-        z = np.where(False if rejected is None else rejected[..., -1:, None], np.nan, data.z[..., -1:, :])
+        z = np.where(
+            False if rejected is None else rejected[..., -1:, None], np.nan, data.z[..., -1:, :]
+        )
     if data.u is not None:
         u = entry(data.u, "u", steps - 1 + system.predict_first)
     return End(state, steps, z, None if u is None else u.copy(), data.u is not None and u is None)
@@ -61,12 +63,20 @@ def entry(array: Array, name: str, index: int) -> Array | None:
     axis = array.ndim - CORE_AXES[name] - 1
     if axis < 0 or array.shape[axis] == 1:
         return array
-    return array[(slice(None),) * axis + (slice(index, index + 1),)] if index < array.shape[axis] else None
+    return (
+        array[(slice(None),) * axis + (slice(index, index + 1),)]
+        if index < array.shape[axis]
+        else None
+    )
 
 
 def without_first(array: Any, name: str) -> Any:
     axis = -1 if array is None else array.ndim - CORE_AXES[name] - 1
-    return array if axis < 0 or array.shape[axis] == 1 else array[(slice(None),) * axis + (slice(1, None),)]
+    return (
+        array
+        if axis < 0 or array.shape[axis] == 1
+        else array[(slice(None),) * axis + (slice(1, None),)]
+    )
 
 
 def first_move(system: System, u: Array | None) -> dict[str, Any]:
@@ -79,7 +89,9 @@ def pending_move(earlier: System, end: End) -> dict[str, Any]:
     move: dict[str, Any] = {"u": end.u}
     for name in MOVES[:-1]:
         array = getattr(earlier.matrices, name)
-        move[name] = None if array is None else entry(array, name, end.steps - 1 + earlier.predict_first)
+        move[name] = (
+            None if array is None else entry(array, name, end.steps - 1 + earlier.predict_first)
+        )
         if array is not None and move[name] is None:
             raise _no_entry(name, end)
     if end.u_missing:
@@ -107,17 +119,28 @@ def advance(earlier: System, end: End, move: dict[str, Any], backend: str | None
         if sensor["S"] is None:
             raise _no_entry("S", end)
         if move["Q"].shape[-1] != old.S.shape[-2]:
-            raise ModelError("Q must have the size that it had in the earlier model, which has an S")
+            raise ModelError(
+                "Q must have the size that it had in the earlier model, which has an S"
+            )
         z = np.concatenate([end.z, np.full_like(end.z, np.nan)], axis=-2)
 
     arrays = {**move, **sensor, "z": z}
     dtype = common_type(*arrays.values())
-    arrays = {name: None if array is None else array.astype(dtype, "C") for name, array in arrays.items()}
+    arrays = {
+        name: None if array is None else array.astype(dtype, "C") for name, array in arrays.items()
+    }
     batches = {name: a.shape[: -CORE_AXES[name] - 1] for name, a in arrays.items() if a is not None}
     batch = broadcast({"the earlier result": end.state.mean.shape[:-1], **batches})
     data = Data(arrays.pop("z"), arrays.pop("u"), batch)
     problem = make_problem(Matrices(**arrays), data, end.state, False)._replace(absorbed=True)
     # A series that has failed stays NaN here, and is reported by the run that follows.
     options = _engine.Options(_types.SQRT, True, backend, None)
-    run = _engine.run(problem, batch, _types.FILTER, end_fields(end.state), options, could_share(problem, end.state))
+    run = _engine.run(
+        problem,
+        batch,
+        _types.FILTER,
+        end_fields(end.state),
+        options,
+        could_share(problem, end.state),
+    )
     return take_state(run, batch) if math.prod(batch) else end.state

@@ -23,8 +23,10 @@ class _Words(NamedTuple):
 
 
 _FILTER = _Words(
-    "(F, H) is not detectable: no sensor sees the mode at {}, which is not stable; measure it or damp it",
-    "no noise drives the mode at {}, which lies on the stability boundary; give it some variance in Q",
+    "(F, H) is not detectable: no sensor sees the mode at {}, which is not stable; measure it "
+    "or damp it",
+    "no noise drives the mode at {}, which lies on the stability boundary; give it some "
+    "variance in Q",
 )
 _REGULATOR = _Words(
     "(A, B) is not stabilisable: no input reaches the mode at {}, which is not stable",
@@ -36,8 +38,16 @@ def _mode(value: complex) -> str:
     return f"{value.real:.6g}" if abs(value.imag) <= 1e-9 * abs(value) else f"{value:.6g}"
 
 
-def riccati(continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None,
-            backend: str | None, words: _Words = _FILTER) -> Array:
+def riccati(
+    continuous: bool,
+    F: Array,
+    H: Array,
+    Q: Array,
+    R: Array,
+    S: Array | None,
+    backend: str | None,
+    words: _Words = _FILTER,
+) -> Array:
     """Takes dense, checked matrices."""
     if common_type(F, H, Q, R, S) is COMPLEX:
         F, H, Q, R = (array.astype(COMPLEX) for array in (F, H, Q, R))
@@ -50,18 +60,31 @@ def riccati(continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array |
             except np.linalg.LinAlgError as error:
                 if isinstance(error, NumericalError):
                     raise
-                raise NumericalError("the Riccati equation overflows; rescale its matrices") from error
+                raise NumericalError(
+                    "the Riccati equation overflows; rescale its matrices"
+                ) from error
     return P
 
 
-def _examine(continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None, squarings: int, words: _Words) -> None:
+def _examine(
+    continuous: bool,
+    F: Array,
+    H: Array,
+    Q: Array,
+    R: Array,
+    S: Array | None,
+    squarings: int,
+    words: _Words,
+) -> None:
     """Raises with the reason why there is no stabilising solution, if there is one."""
     exact = not _matrices.roots(R).any(axis=0).all()
     if continuous and exact:
         raise ModelError("R must be positive definite in continuous time")
     modes = unreached_modes(F.T, H.T)
     if (margin := margins(modes, F, continuous)).size and margin.min() <= 0:
-        raise NoSteadyStateError("no steady state: " + words.unseen.format(_mode(modes[margin.argmin()])))
+        raise NoSteadyStateError(
+            "no steady state: " + words.unseen.format(_mode(modes[margin.argmin()]))
+        )
     noise = _matrices.roots(Q)
     if S is not None:
         # What the measurement shows of the noise acts as feedback, and drives nothing.
@@ -71,7 +94,9 @@ def _examine(continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array 
         noise = _matrices.roots(left * np.outer(keeps, keeps))
     modes = unreached_modes(F, noise)
     if (margin := np.abs(margins(modes, F, continuous))).size and margin.min() == 0:
-        raise NoSteadyStateError("no steady state: " + words.undriven.format(_mode(modes[margin.argmin()])))
+        raise NoSteadyStateError(
+            "no steady state: " + words.undriven.format(_mode(modes[margin.argmin()]))
+        )
     if exact and not 0 <= squarings <= 22:
         raise NoSteadyStateError(
             "no steady state: with this singular R the system has a zero on the unit circle, where "
@@ -88,7 +113,9 @@ def inverse(cov: Array) -> Array:
     """The inverse of a covariance, or a generalised one that does not depend on the units."""
     scale = np.sqrt(cov.diagonal().real)
     scale = np.where(scale > 0, scale, 1)
-    return np.asarray(np.linalg.pinv(cov / scale / scale[:, None], 1e-15, True) / scale / scale[:, None])
+    return np.asarray(
+        np.linalg.pinv(cov / scale / scale[:, None], 1e-15, True) / scale / scale[:, None]
+    )
 
 
 def lyapunov(continuous: bool, F: Array, Q: Array, backend: str | None = None) -> Array:
@@ -100,15 +127,31 @@ def lyapunov(continuous: bool, F: Array, Q: Array, backend: str | None = None) -
         modes = np.linalg.eigvals(F)
         worst = modes[np.argmax(modes.real if continuous else np.abs(modes))]
         if margins(np.array([worst]), F, continuous)[0] <= 0:
-            raise NoSteadyStateError(f"the mode at {_mode(worst)} is not stable, so its variance has no limit")
+            raise NoSteadyStateError(
+                f"the mode at {_mode(worst)} is not stable, so its variance has no limit"
+            )
         if squarings < 0:
-            raise NumericalError("the Lyapunov equation is too ill-conditioned for double precision")
+            raise NumericalError(
+                "the Lyapunov equation is too ill-conditioned for double precision"
+            )
     return P
 
 
-def _solve(continuous: bool, F: Numbers, H: Numbers, Q: Numbers, R: Numbers, S: Numbers, backend: str | None) -> Array:
+def _solve(
+    continuous: bool,
+    F: Numbers,
+    H: Numbers,
+    Q: Numbers,
+    R: Numbers,
+    S: Numbers,
+    backend: str | None,
+) -> Array:
     # For a small model the checks below take longer than the solution.
-    if S is None and (P := _backend.choose(backend)[0].solve_plain_riccati(continuous, F, H, Q, R)) is not None:
+    if (
+        S is None
+        and (P := _backend.choose(backend)[0].solve_plain_riccati(continuous, F, H, Q, R))
+        is not None
+    ):
         return P
     F = _matrices.square(F, "A" if continuous else "F")
     H = _matrices.wide(H, "H", len(F))
@@ -119,7 +162,9 @@ def _solve(continuous: bool, F: Numbers, H: Numbers, Q: Numbers, R: Numbers, S: 
     return riccati(continuous, F, H, Q, R, S, backend)
 
 
-def solve_dare(F: Numbers, H: Numbers, Q: Numbers, R: Numbers, S: Numbers = None, *, backend: str | None = None) -> Array:
+def solve_dare(
+    F: Numbers, H: Numbers, Q: Numbers, R: Numbers, S: Numbers = None, *, backend: str | None = None
+) -> Array:
     """The stabilising solution of the filter's discrete algebraic Riccati equation.
 
     ``P = F P F' + Q - (F P H' + S) inv(H P H' + R) (F P H' + S)'``. SciPy's solver takes the
@@ -143,7 +188,9 @@ def solve_dare(F: Numbers, H: Numbers, Q: Numbers, R: Numbers, S: Numbers = None
     return _solve(False, F, H, Q, R, S, backend)
 
 
-def solve_care(A: Numbers, H: Numbers, Q: Numbers, R: Numbers, S: Numbers = None, *, backend: str | None = None) -> Array:
+def solve_care(
+    A: Numbers, H: Numbers, Q: Numbers, R: Numbers, S: Numbers = None, *, backend: str | None = None
+) -> Array:
     """The stabilising solution of the filter's continuous algebraic Riccati equation.
 
     ``0 = A P + P A' + Q - (P H' + S) inv(R) (P H' + S)'``, with the shapes of `solve_dare`.
@@ -181,17 +228,26 @@ def lyap(A: Numbers, Q: Numbers, *, backend: str | None = None) -> Array:
     return lyapunov(True, A, _matrices.covariance(Q, "Q", len(A)), backend)
 
 
-def _regulator(continuous: bool, A: Numbers, B: Numbers, Q: Numbers, R: Numbers, backend: str | None) -> tuple[Array, Array, Array]:
+def _regulator(
+    continuous: bool, A: Numbers, B: Numbers, Q: Numbers, R: Numbers, backend: str | None
+) -> tuple[Array, Array, Array]:
     A = _matrices.square(A, "A")
     B = _matrices.tall(B, "B", len(A))
     Q, R = _matrices.covariance(Q, "Q", len(A)), _matrices.covariance(R, "R", B.shape[1])
     Bt = adjoint(B).copy()
     P = riccati(continuous, adjoint(A).copy(), Bt, Q, R, None, backend, _REGULATOR)
-    K = inverse(R) @ Bt @ P if continuous else inverse(R + Bt @ P @ B) @ Bt @ P @ A
-    return K, P, np.linalg.eigvals(A - B @ K)
+    with np.errstate(all="ignore"):
+        weight = R if continuous else R + Bt @ P @ B
+        if np.isfinite(weight).all():
+            K = inverse(weight) @ Bt @ (P if continuous else P @ A)
+            if np.isfinite(loop := A - B @ K).all():
+                return K, P, np.linalg.eigvals(loop)
+    raise NumericalError("the regulator's gain overflows; rescale its matrices")
 
 
-def dlqr(A: Numbers, B: Numbers, Q: Numbers, R: Numbers, *, backend: str | None = None) -> tuple[Array, Array, Array]:
+def dlqr(
+    A: Numbers, B: Numbers, Q: Numbers, R: Numbers, *, backend: str | None = None
+) -> tuple[Array, Array, Array]:
     """The regulator ``u = -K x`` that minimises the sum of ``x' Q x + u' R u``.
 
     Parameters
@@ -211,7 +267,9 @@ def dlqr(A: Numbers, B: Numbers, Q: Numbers, R: Numbers, *, backend: str | None 
     return _regulator(False, A, B, Q, R, backend)
 
 
-def lqr(A: Numbers, B: Numbers, Q: Numbers, R: Numbers, *, backend: str | None = None) -> tuple[Array, Array, Array]:
+def lqr(
+    A: Numbers, B: Numbers, Q: Numbers, R: Numbers, *, backend: str | None = None
+) -> tuple[Array, Array, Array]:
     """The same as `dlqr` for ``dx/dt = A x + B u``, with an integral for the sum.
 
     Examples

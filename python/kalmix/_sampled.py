@@ -25,10 +25,13 @@ if TYPE_CHECKING:
 def flow(A: Array, W: Array, Y: Array | None, steps: Array, backend: str | None) -> Array:
     """The stacked maps of the Riccati differential equation over each step."""
     _memory.require(6 * steps.size * A.nbytes, "the discretised model")
-    maps, failed = _backend.choose(backend)[0].flow(A, W, Y, np.ascontiguousarray(steps).reshape(-1))
+    maps, failed = _backend.choose(backend)[0].flow(
+        A, W, Y, np.ascontiguousarray(steps).reshape(-1)
+    )
     if failed >= 0:
         raise NumericalError(
-            f"overflow over the time step {steps.flat[failed]}, at index {failed}: A has an unstable "
+            f"overflow over the time step {steps.flat[failed]}, at index {failed}: A has an "
+            "unstable "
             "mode that grows too much in that time"
         )
     return maps.reshape(len(maps), *steps.shape, *A.shape)
@@ -45,7 +48,9 @@ def with_inputs(model: ContinuousModel, extra: int = 0) -> tuple[Array, Array]:
     return A, W
 
 
-def moves(model: ContinuousModel, steps: Array, backend: str | None) -> tuple[Array, Array, Array | None]:
+def moves(
+    model: ContinuousModel, steps: Array, backend: str | None
+) -> tuple[Array, Array, Array | None]:
     """F, Q and B over each step."""
     n = model.n_states
     F, W = flow(*with_inputs(model), None, steps, backend)
@@ -60,9 +65,20 @@ def count_steps(z: Numbers) -> tuple[Any, int]:
 
 
 def estimate(
-    model: ContinuousModel, job: int, z: Numbers, u: Numbers, times: Any, time_unit: str | None, *,
-    form: str = "auto", keep: Any = ("mean", "cov"), after: Result | None = None, errors: str = "raise",
-    backend: str | None = None, workers: int | None = None, gate: float | None = None,
+    model: ContinuousModel,
+    job: int,
+    z: Numbers,
+    u: Numbers,
+    times: Any,
+    time_unit: str | None,
+    *,
+    form: str = "auto",
+    keep: Any = ("mean", "cov"),
+    after: Result | None = None,
+    errors: str = "raise",
+    backend: str | None = None,
+    workers: int | None = None,
+    gate: float | None = None,
 ) -> Result:
     options = _engine.read_options(form, errors, backend, workers)
     array, steps = count_steps(z)
@@ -74,7 +90,9 @@ def estimate(
     if after is not None:
         earlier = after._source.times if isinstance(after, Result) else None
         if earlier is None or (earlier.dtype.kind in "mM") != (times.dtype.kind in "mM"):
-            raise ModelError("after must be the result of a ContinuousModel, with times of the same kind")
+            raise ModelError(
+                "after must be the result of a ContinuousModel, with times of the same kind"
+            )
         if steps == 0:
             times = earlier
         elif (last := after._last(model.n_states)) is not None:
@@ -84,7 +102,14 @@ def estimate(
     return _series.estimate(source, job, _engine.read_keep(keep, job), options, labels_of(z), after)
 
 
-def _bridge(model: ContinuousModel, earlier: Model, end: _resume.End, across: Array, time_unit: str | None, backend: str | None) -> Start:
+def _bridge(
+    model: ContinuousModel,
+    earlier: Model,
+    end: _resume.End,
+    across: Array,
+    time_unit: str | None,
+    backend: str | None,
+) -> Start:
     """Predicts from the last sample of one piece to the first of the next."""
     if (across[..., 1] < across[..., 0]).any():
         raise ModelError("times[0] is before the last time of `after`")

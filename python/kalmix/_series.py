@@ -25,7 +25,9 @@ def is_lazy(z: object) -> bool:
 def resume(model: Model, data: Data, after: object, backend: str | None) -> Start | None:
     """The predicted state at the first step of `data`, or None to start from the prior."""
     if not isinstance(after, Result):
-        raise ModelError(f"after must be the result of filter or smooth, not {type(after).__name__}")
+        raise ModelError(
+            f"after must be the result of filter or smooth, not {type(after).__name__}"
+        )
     if (last := after._last(model.n_states)) is None or data.z.shape[-2] == 0:
         return None
     earlier, end = last[0]._system, last[1]
@@ -36,14 +38,18 @@ def resume(model: Model, data: Data, after: object, backend: str | None) -> Star
     return _resume.advance(earlier, end, move, backend)
 
 
-def solve(source: Source, job: int, names: tuple[str, ...], options: _engine.Options, ends: bool = False) -> tuple[_engine.Run, Data]:
+def solve(
+    source: Source, job: int, names: tuple[str, ...], options: _engine.Options, ends: bool = False
+) -> tuple[_engine.Run, Data]:
     """Runs a source, and returns its data with the batch that the start has broadcast it to."""
     system, data, start = source.model._system, source.data, source.start
     matrices, predict_first, steps = system.matrices, system.predict_first, data
     if start is None:
         steps, start = data, system.start
     else:
-        data = steps = data._replace(batch=broadcast({"z": data.batch, "after": start.mean.shape[:-1]}))
+        data = steps = data._replace(
+            batch=broadcast({"z": data.batch, "after": start.mean.shape[:-1]})
+        )
         if predict_first:
             # The start has made the move into the first step already.
             matrices = Matrices._make(
@@ -52,31 +58,58 @@ def solve(source: Source, job: int, names: tuple[str, ...], options: _engine.Opt
             )
             steps, predict_first = data._replace(u=_resume.without_first(data.u, "u")), False
     problem = make_problem(matrices, steps, start, predict_first, source.gate)
-    names = (*names, "loglik", *(_resume.end_fields(start) if ends else ()), *(("rejected",) if source.gate else ()))
+    names = (
+        *names,
+        "loglik",
+        *(_resume.end_fields(start) if ends else ()),
+        *(("rejected",) if source.gate else ()),
+    )
     return _engine.run(problem, data.batch, job, names, options, could_share(problem, start)), data
 
 
-def read_source(model: Model, z: Numbers, u: Numbers, after: object, gate: object, backend: str | None) -> Source:
+def read_source(
+    model: Model, z: Numbers, u: Numbers, after: object, gate: object, backend: str | None
+) -> Source:
     data = read_data(model._system, z, u)
     start = None if after is None else resume(model, data, after, backend)
     return Source(model, data, start, gate_value(gate))
 
 
-def estimate(source: Source, job: int, keep: tuple[str, ...], options: _engine.Options, labels: Any = None,
-             after: Result | None = None) -> Result:
+def estimate(
+    source: Source,
+    job: int,
+    keep: tuple[str, ...],
+    options: _engine.Options,
+    labels: Any = None,
+    after: Result | None = None,
+) -> Result:
     empty = source.data.z.shape[-2] == 0
     run, data = solve(source, job, keep, options, not empty)
     state = None if empty else _resume.take_state(run, data.batch)
-    fields = {name: _engine.unflatten(array, data.batch) for name, array in run.outputs.items()}
-    fields["status"] = _engine.unflatten(run.status, data.batch)
+    fields = run.outputs
+    fields["status"] = run.status
+    for name, array in fields.items():
+        fields[name] = _engine.unflatten(array, data.batch) if data.batch else array[0]
     if state is None:
         last = None if after is None else after._last(source.model.n_states)
     else:
-        last = source.model, _resume.make_end(source.model._system, data, state, fields.get("rejected"))
+        last = (
+            source.model,
+            _resume.make_end(source.model._system, data, state, fields.get("rejected")),
+        )
     return Result(fields, job == _types.SMOOTH, run.form, run.backend, source, last, labels)
 
 
-def run(model: Model, job: int, z: Numbers, u: Numbers, keep: object, after: Any, gate: object, options: _engine.Options) -> Result:
+def run(
+    model: Model,
+    job: int,
+    z: Numbers,
+    u: Numbers,
+    keep: object,
+    after: Any,
+    gate: object,
+    options: _engine.Options,
+) -> Result:
     names = _engine.read_keep(keep, job)
     if is_lazy(z):
         from kalmix import _dask
@@ -89,6 +122,8 @@ def run(model: Model, job: int, z: Numbers, u: Numbers, keep: object, after: Any
 def loglik(model: Model, z: Numbers, u: Numbers, after: object, options: _engine.Options) -> Any:
     if is_lazy(z):
         return run(model, _types.FILTER, z, u, (), after, None, options).loglik
-    result, data = solve(read_source(model, z, u, after, None, options.backend), _types.FILTER, (), options)
+    result, data = solve(
+        read_source(model, z, u, after, None, options.backend), _types.FILTER, (), options
+    )
     values = result.outputs["loglik"]
     return values.reshape(data.batch) if data.batch else float(values[0])

@@ -35,7 +35,9 @@ def _normal(rng: np.random.Generator, shape: Shape, dtype: np.dtype[Any]) -> Arr
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
-    return np.asarray(vectors @ matrices.T if matrices.ndim == 2 else (matrices @ vectors[..., None])[..., 0])
+    return np.asarray(
+        vectors @ matrices.T if matrices.ndim == 2 else (matrices @ vectors[..., None])[..., 0]
+    )
 
 
 def _first(array: Array, name: str, length: int) -> Array:
@@ -56,7 +58,9 @@ def simulate(system: System, steps: int, u: Numbers, size: Any, rng: Any) -> tup
     moves = steps - 1 + lead
 
     def draw(cov: Array, length: int) -> Array:
-        return _times(roots(_first(cov, "Q", length)), _normal(rng, (*batch, length, cov.shape[-1]), dtype))
+        return _times(
+            roots(_first(cov, "Q", length)), _normal(rng, (*batch, length, cov.shape[-1]), dtype)
+        )
 
     w, v = draw(Q, moves), draw(R, steps)
     if S is not None and steps > 1:
@@ -65,23 +69,31 @@ def simulate(system: System, steps: int, u: Numbers, size: Any, rng: Any) -> tup
 
     # A diffuse state has no distribution to draw from, and starts at x0.
     states = np.empty((*batch, moves + 1, n), dtype)
-    states[..., 0, :] = system.start.mean + _times(roots(system.start.spread), _normal(rng, (*batch, n), dtype))
+    states[..., 0, :] = system.start.mean + _times(
+        roots(system.start.spread), _normal(rng, (*batch, n), dtype)
+    )
     states[..., 1:, :] = w if G is None else _times(_first(G, "G", moves), w)
     if c is not None:
         states[..., 1:, :] += _first(c, "c", moves)
     if B is not None and u is not None:
         states[..., 1:, :] += _times(_first(B, "B", moves), _first(u, "u", moves))
-    _backend.choose()[0].propagate(flatten(F.astype(dtype), 3, batch), states.reshape(-1, moves + 1, n))
+    _backend.choose()[0].propagate(
+        flatten(F.astype(dtype), 3, batch), states.reshape(-1, moves + 1, n)
+    )
     states = states[..., lead:, :]
     with np.errstate(all="ignore"):
         measurements = _times(H, states) + v + (0 if d is None else d)
     if not np.isfinite(measurements).all():
         step = np.argwhere(~np.isfinite(measurements))[:, -2].min()
-        raise NumericalError(f"overflow at step {step} of the simulation: F is unstable, so take fewer steps")
+        raise NumericalError(
+            f"overflow at step {step} of the simulation: F is unstable, so take fewer steps"
+        )
     return states, measurements
 
 
-def sample_posterior(system: System, z: Numbers, u: Numbers, size: Any, rng: Any, backend: str | None) -> Array:
+def sample_posterior(
+    system: System, z: Numbers, u: Numbers, size: Any, rng: Any, backend: str | None
+) -> Array:
     data, sizes, rng = read_data(system, z, u), _read_size(size), _generator(rng)
     problem = make_problem(system.matrices, data, system.start, system.predict_first)
     n, dtype = problem.F.shape[-1], problem.F.dtype

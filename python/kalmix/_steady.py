@@ -44,7 +44,9 @@ def covariances(model: Model, steps: int, form: str, backend: str | None) -> Cov
     m = model.n_measurements
     zeros = np.broadcast_to(np.zeros(m), (count(steps, "steps"), m))
     names = ("predicted_cov", "cov", "gain", "innovation_cov")
-    result = model.replace(x0=None, c=None, d=None).filter(zeros, keep=names, form=form, backend=backend)
+    result = model.replace(x0=None, c=None, d=None).filter(
+        zeros, keep=names, form=form, backend=backend
+    )
     return Covariances(**{name: getattr(result, name) for name in names})
 
 
@@ -81,10 +83,17 @@ class SteadyState(Loop, kind="SteadyState"):
     innovation_cov: Array
     poles: Array
 
-    def filter(self, z: Numbers, u: Numbers = None, *, keep: Any = ("mean", "cov"), backend: str | None = None) -> Result:
+    def filter(
+        self,
+        z: Numbers,
+        u: Numbers = None,
+        *,
+        keep: Any = ("mean", "cov"),
+        backend: str | None = None,
+    ) -> Result:
         """Filter from x0 with the constant gain; see `Model.filter`.
 
-        A gap raises the covariance, and the gain is then the optimal one until it has settled again.
+        A gap raises the covariance, and the gain is then the optimal one until it settles again.
         """
         system = self.model._system
         data = read_data(system, z, u)
@@ -95,8 +104,13 @@ class SteadyState(Loop, kind="SteadyState"):
             if B is not None and (first := _resume.first_move(system, data.u)["u"]) is not None:
                 mean = mean + np.atleast_2d(first)[..., 0, :] @ B.T
         start = Start(mean, roots(self.predicted_cov), True, None, True)
-        names, options = _engine.read_keep(keep, _types.FILTER), _engine.read_options(backend=backend)
-        return _series.estimate(Source(self.model, data, start, 0.0), _types.FILTER, names, options, labels_of(z))
+        names, options = (
+            _engine.read_keep(keep, _types.FILTER),
+            _engine.read_options(backend=backend),
+        )
+        return _series.estimate(
+            Source(self.model, data, start, 0.0), _types.FILTER, names, options, labels_of(z)
+        )
 
     def to_scipy(self, dt: float = 1.0) -> Any:
         """The causal Wiener filter, from measurements to filtered states, as a
@@ -132,10 +146,25 @@ def steady_state(model: Model, backend: str | None) -> SteadyState:
     P = _riccati.riccati(False, F, H, W, R, S, backend)
     # One update from P, in the form that keeps its digits however precise the sensor is.
     at_limit = Model(F, H, W, R)
-    source = Source(at_limit, read_data(at_limit._system, np.zeros((1, len(H))), None), Start(np.zeros(len(F), P.dtype), roots(P), True, None, True), 0.0)
-    step = _series.estimate(source, _types.FILTER, ("cov", "gain", "innovation_cov"), _engine.read_options("sqrt", backend=backend))
+    source = Source(
+        at_limit,
+        read_data(at_limit._system, np.zeros((1, len(H))), None),
+        Start(np.zeros(len(F), P.dtype), roots(P), True, None, True),
+        0.0,
+    )
+    step = _series.estimate(
+        source,
+        _types.FILTER,
+        ("cov", "gain", "innovation_cov"),
+        _engine.read_options("sqrt", backend=backend),
+    )
     ahead = F @ step.gain[0] + (0 if S is None else S @ _riccati.inverse(step.innovation_cov[0]))
     return SteadyState(
-        model=model, predicted_cov=P, cov=step.cov[0], gain=step.gain[0], predictor_gain=ahead,
-        innovation_cov=step.innovation_cov[0], poles=np.linalg.eigvals(F - ahead @ H),
+        model=model,
+        predicted_cov=P,
+        cov=step.cov[0],
+        gain=step.gain[0],
+        predictor_gain=ahead,
+        innovation_cov=step.innovation_cov[0],
+        poles=np.linalg.eigvals(F - ahead @ H),
     )

@@ -20,7 +20,6 @@ class Stored:
 
     __slots__ = ()
     _kind: ClassVar[str]
-    _rebuilt: ClassVar[tuple[str, ...]] = ()  # The entries of `__dict__` that `_restore` makes.
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -39,11 +38,12 @@ class Stored:
         if type(self) is _KINDS[self._kind]:
             return restore, stored
         # A user's subclass keeps its type and its own attributes.
-        own = {k: v for k, v in getattr(self, "__dict__", {}).items() if k not in self._rebuilt}
-        return restore, (*stored, type(self)), own or None
+        return restore, (*stored, type(self)), getattr(self, "__dict__", None) or None
 
 
-def restore(kind: str, version: int, state: dict[str, Any], subclass: type[Stored] | None = None) -> Stored:
+def restore(
+    kind: str, version: int, state: dict[str, Any], subclass: type[Stored] | None = None
+) -> Stored:
     if version != FORMAT or kind not in _KINDS:
         raise ModelError(
             f"this {kind} was stored in format {version}, and this kalmix reads up to format "

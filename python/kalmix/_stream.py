@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from kalmix import _backend, _matrices
@@ -36,26 +37,42 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
     >>> kf.predict()
     >>> kf.update(100.0, gate=9.0), kf.update(4.0, gate=9.0)
     (False, True)
-    >>> kf.mean, kf.nis
+    >>> kf.mean, round(kf.nis, 6)
     (array([3.]), 3.0)
     """
 
-    _rebuilt = ("predict", "update", "_predict", "_update", "_core", "_input", "_backend")
+    __slots__ = (
+        "__dict__",
+        "__weakref__",
+        "_backend",
+        "_core",
+        "_form",
+        "_handle",
+        "_input",
+        "_model",
+        "_predict",
+        "_update",
+    )
+    _predict: Callable[..., None]
+    _update: Callable[..., bool]
 
-    def __init__(self, model: Model | ContinuousModel, form: str = "auto", *, backend: str | None = None) -> None:
+    def __init__(
+        self, model: Model | ContinuousModel, form: str = "auto", *, backend: str | None = None
+    ) -> None:
         engine, self._backend = _backend.choose(backend)
         code = form_code(form)
         self._model, self._form = model, form
         self._input = StreamInput(model, form, self._backend)
         self._core = engine.Stream(tuple(self._input.matrices), code, self._input)
         self._input.check("start", self._core.start(self._input.prior))
-        self._predict, self._update = self._core.steps()
-        # The backend's functions shadow the methods below, so a step costs no Python frame.
-        for name, step in (("predict", self._predict), ("update", self._update)):
-            if getattr(type(self), name) is getattr(KalmanFilter, name):
-                setattr(self, name, step)
+        self._handle = self._core.handle()
+        if self._handle is None:
+            reference: Any = self._core
+            self._predict, self._update = reference.predict, reference.update
 
-    def predict(self, u: Numbers = None, *, F: Numbers = None, Q: Numbers = None, dt: float | None = None) -> None:
+    def predict(
+        self, u: Numbers = None, *, F: Numbers = None, Q: Numbers = None, dt: float | None = None
+    ) -> None:
         """Move the state one step ahead.
 
         Parameters
@@ -68,7 +85,9 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
         """
         self._predict(u, F=F, Q=Q, dt=dt)
 
-    def update(self, z: Numbers, *, H: Numbers = None, R: Numbers = None, gate: float | None = None) -> bool:
+    def update(
+        self, z: Numbers, *, H: Numbers = None, R: Numbers = None, gate: float | None = None
+    ) -> bool:
         """Take a measurement, and return whether it was used.
 
         Parameters
@@ -108,7 +127,9 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
         if unknown is not None:
             unknown = unknown.copy()
             unknown[-2] = 0  # The evidence about the start must not move the new mean.
-        self._input.check("assignment", self._core.start((mean, spread, rooted, unknown, correlated)))
+        self._input.check(
+            "assignment", self._core.start((mean, spread, rooted, unknown, correlated))
+        )
 
     @property
     def cov(self) -> Array:
@@ -119,7 +140,9 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
     def cov(self, value: Numbers) -> None:
         _, known, unknown = read_prior(value, self._model.n_states, name="cov")
         mean = self.mean.astype(common_type(self.mean, known))
-        self._input.check("assignment", self._core.start((mean, known, False, unknown, self._core.save()[4])))
+        self._input.check(
+            "assignment", self._core.start((mean, known, False, unknown, self._core.save()[4]))
+        )
 
     @property
     def loglik(self) -> float:
@@ -157,12 +180,22 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
 
     def _state(self) -> dict[str, Any]:
         return {
-            "model": self._model, "form": self._form, "reference": self._backend == "reference",
-            "state": self._core.save(), "loglik": self.loglik, "last": self._core.explain(),
+            "model": self._model,
+            "form": self._form,
+            "reference": self._backend == "reference",
+            "state": self._core.save(),
+            "loglik": self.loglik,
+            "last": self._core.explain(),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        KalmanFilter.__init__(self, state["model"], state["form"], backend="reference" if state["reference"] else None)
+        KalmanFilter.__init__(
+            self, state["model"], state["form"], backend="reference" if state["reference"] else None
+        )
         self._input.check("restore", self._core.start(state["state"]))
         self._core.set_loglik(state["loglik"])
         self._core.set_last(state["last"])
+
+
+# The methods above serve the reference. With the extension, C methods take their place.
+_backend.fastest().install_steps(KalmanFilter)

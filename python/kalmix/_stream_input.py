@@ -39,14 +39,26 @@ class StreamInput:
         if isinstance(model, ContinuousModel):
             model = model._sampled(np.zeros(()), model._sample_noise(), backend)
         elif not isinstance(model, Model):
-            raise ModelError(f"model must be a Model or a ContinuousModel, not {type(model).__name__}")
-        self.matrices: Matrices = model._system.plain("a stream takes one constant model; pass what varies to each step")
+            raise ModelError(
+                f"model must be a Model or a ContinuousModel, not {type(model).__name__}"
+            )
+        self.matrices: Matrices = model._system.plain(
+            "a stream takes one constant model; pass what varies to each step"
+        )
         mean, spread, _, unknown, _ = model._system.start
         n = model.n_states
-        self.prior = mean.reshape(n), spread.reshape(n, n), False, None if unknown is None else unknown.reshape(-1, n), None
+        self.prior = (
+            mean.reshape(n),
+            spread.reshape(n, n),
+            False,
+            None if unknown is None else unknown.reshape(-1, n),
+            None,
+        )
         self._last_move: tuple[Any, ...] = (None, None)
 
-    def predict(self, u: Numbers = None, *, F: Numbers = None, Q: Numbers = None, dt: Numbers = None) -> tuple[Array | None, ...]:
+    def predict(
+        self, u: Numbers = None, *, F: Numbers = None, Q: Numbers = None, dt: Numbers = None
+    ) -> tuple[Array | None, ...]:
         """(u, F, Q, B), each None where it is the model's own."""
         own, B = self.matrices, None
         u = None if u is None else read_control(own.B, u)
@@ -54,26 +66,38 @@ class StreamInput:
         Q = None if Q is None else _matrices.covariance(self._uncorrelated(Q, "Q"), "Q", len(own.Q))
         if dt is not None:
             if self._continuous is None:
-                raise ModelError("dt needs a ContinuousModel; for a Model, pass this step's F and Q")
+                raise ModelError(
+                    "dt needs a ContinuousModel; for a Model, pass this step's F and Q"
+                )
             step_F, step_Q, B = self._over(self._continuous, dt)
             F, Q = step_F if F is None else F, step_Q if Q is None else Q
         elif self.needs_dt:
             raise ModelError("a ContinuousModel needs the time step: predict(dt=...)")
         return u, F, Q, B
 
-    def update(self, z: Numbers, *, H: Numbers = None, R: Numbers = None, gate: object = None) -> tuple[Array, Array | None, Array | None, bool, float]:
+    def update(
+        self, z: Numbers, *, H: Numbers = None, R: Numbers = None, gate: object = None
+    ) -> tuple[Array, Array | None, Array | None, bool, float]:
         """(z, H, R, whether the model's d applies, gate). H and R are both None or both given."""
         own = self.matrices
         same_sensor = H is None
         if H is not None:
             H = _matrices.wide(H, "H", len(own.F))
             if R is None and len(H) != len(own.H):
-                raise ModelError(f"H has {len(H)} rows and the model's R has {len(own.H)}; pass R too")
+                raise ModelError(
+                    f"H has {len(H)} rows and the model's R has {len(own.H)}; pass R too"
+                )
             R = own.R if R is None else _matrices.covariance(R, "R", len(H))
         elif R is not None:
             H, R = own.H, _matrices.covariance(self._uncorrelated(R, "R"), "R", len(own.H))
         m = len(own.H if H is None else H)
-        return read_row(z, "z", m, f"H has {m} row{'s' * (m > 1)}"), H, R, same_sensor, gate_value(gate)
+        return (
+            read_row(z, "z", m, f"H has {m} row{'s' * (m > 1)}"),
+            H,
+            R,
+            same_sensor,
+            gate_value(gate),
+        )
 
     def fail(self, method: str, status: int, component: int) -> NoReturn:
         place = f"this {method}" + (f", component {component}" if component >= 0 else "")
@@ -95,6 +119,8 @@ class StreamInput:
             step = read_dt(dt)
             if step.ndim:
                 raise ModelError(f"dt has shape {step.shape}; it must be one number")
-            move = tuple(None if a is None else a.copy() for a in _sampled.moves(model, step, self._backend))
+            move = tuple(
+                None if a is None else a.copy() for a in _sampled.moves(model, step, self._backend)
+            )
             self._last_move = float(step), move
         return tuple(move)

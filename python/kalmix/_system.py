@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmix import _matrices, _riccati
+from kalmix import _backend, _matrices, _riccati
 from kalmix._convert import COMPLEX, adjoint, common_type
 from kalmix._errors import ModelError, NoSteadyStateError
-from kalmix._prior import Start, read_prior
+from kalmix._prior import Start, diffuse_prior, read_prior
 from kalmix._types import Array, Numbers, Shape
 
 # How many trailing axes are one matrix or vector. The axis before them is time.
@@ -46,7 +46,10 @@ class System(NamedTuple):
 
     def plain(self, purpose: str) -> Matrices:
         """The matrices with no leading axes, for a job that takes no others."""
-        varying = [*self.lengths, *(name for name, batch in self.batches.items() if set(batch) != {1})]
+        varying = [
+            *self.lengths,
+            *(name for name, batch in self.batches.items() if set(batch) != {1}),
+        ]
         if varying:
             raise ModelError(f"{varying[0]} varies by step or by series, and {purpose}")
         return Matrices._make(
@@ -56,11 +59,28 @@ class System(NamedTuple):
 
 
 def read_system(
-    F: Numbers, H: Numbers, Q: Numbers, R: Numbers, x0: Numbers, P0: Numbers, B: Numbers,
-    G: Numbers, S: Numbers, c: Numbers, d: Numbers, predict_first: object,
+    F: Numbers,
+    H: Numbers,
+    Q: Numbers,
+    R: Numbers,
+    x0: Numbers,
+    P0: Numbers,
+    B: Numbers,
+    G: Numbers,
+    S: Numbers,
+    c: Numbers,
+    d: Numbers,
+    predict_first: object,
 ) -> System:
     if not isinstance(predict_first, bool | np.bool_):
         raise ModelError(f"predict_first must be True or False, not {predict_first!r}")
+    if B is None and G is None and S is None and c is None and d is None:
+        # For a small model the checks below take longer than filtering a short series.
+        diffuse = isinstance(P0, str) and P0 == "diffuse"
+        if P0 is not None and (
+            plain := _backend.fastest().plain_model(F, H, Q, R, x0, None if diffuse else P0)
+        ):
+            return _plain_system(plain, diffuse, bool(predict_first))
     F = _matrices.square(F, "F", stack=True)
     n = F.shape[-1]
     H = _matrices.wide(H, "H", n, stack=True)
@@ -68,7 +88,11 @@ def read_system(
     G = None if G is None else _matrices.tall(G, "G", n, stack=True)
     k = n if G is None else G.shape[-1]
     matrices = Matrices(
-        F, H, _matrices.covariance(Q, "Q", k, stack=True), _matrices.covariance(R, "R", m, stack=True), G,
+        F,
+        H,
+        _matrices.covariance(Q, "Q", k, stack=True),
+        _matrices.covariance(R, "R", m, stack=True),
+        G,
         None if S is None else _matrices.cross(S, "S", k, m, stack=True),
         None if B is None else _matrices.tall(B, "B", n, stack=True),
         None if c is None else _matrices.vector(c, "c", n, stack=True),
@@ -95,9 +119,20 @@ def read_system(
         x0, P0, known, unknown = arrays[-4:]
     for array in arrays:
         if array is not None:
-            array.setflags(False)
+            array.setflags(write=False)
     start = Start(x0, known, False, unknown, P0.size == n * n)
     return System(matrices, P0, start, bool(predict_first), batches, lengths)
+
+
+def _plain_system(arrays: tuple[Array, ...], diffuse: bool, predict_first: bool) -> System:
+    for array in arrays:
+        array.setflags(write=False)
+    F, H, Q, R, x0, known = arrays
+    P0, _, unknown = diffuse_prior(len(F)) if diffuse else (known, known, None)
+    start = Start(x0, known, False, unknown, True)
+    return System(
+        Matrices(F, H, Q, R, None, None, None, None, None), P0, start, predict_first, {}, {}
+    )
 
 
 def broadcast(batches: dict[str, Shape]) -> Shape:
@@ -112,7 +147,9 @@ def broadcast(batches: dict[str, Shape]) -> Shape:
         raise ModelError(f"the series axes do not broadcast: {listed}") from None
 
 
-def _leading_axes(matrices: Matrices, predict_first: bool) -> tuple[dict[str, Shape], dict[str, int]]:
+def _leading_axes(
+    matrices: Matrices, predict_first: bool
+) -> tuple[dict[str, Shape], dict[str, int]]:
     batches, lengths = {}, {}
     for name, array in zip(Matrices._fields, matrices, strict=True):
         if array is not None and array.ndim > CORE_AXES[name]:
@@ -125,7 +162,10 @@ def _leading_axes(matrices: Matrices, predict_first: bool) -> tuple[dict[str, Sh
         broadcast(batches)
     if len(lengths) > 1:
         longest = max(lengths.values())
-        if any(length not in fitting_lengths(name, longest, predict_first) for name, length in lengths.items()):
+        if any(
+            length not in fitting_lengths(name, longest, predict_first)
+            for name, length in lengths.items()
+        ):
             listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise ModelError(f"the time axes do not agree: {listed}")
     return batches, lengths
@@ -168,7 +208,9 @@ def _stationary(matrices: Matrices, lengths: dict[str, int]) -> Array:
         try:
             P[place] = _riccati.lyapunov(False, F[place], W[place])
         except NoSteadyStateError as error:
-            raise ModelError(f"P0='stationary' needs a stable F: {error}; use P0='diffuse'") from None
+            raise ModelError(
+                f"P0='stationary' needs a stable F: {error}; use P0='diffuse'"
+            ) from None
     return P[..., 0, :, :] if P.ndim > 2 else P
 
 
@@ -176,6 +218,10 @@ def read_names(names: Iterable[str] | None, n: int) -> tuple[str, ...] | None:
     if names is None:
         return None
     listed = (names,) if isinstance(names, str) or not isinstance(names, Iterable) else tuple(names)
-    if len(listed) != n or not all(isinstance(name, str) for name in listed) or len(set(listed)) != n:
+    if (
+        len(listed) != n
+        or not all(isinstance(name, str) for name in listed)
+        or len(set(listed)) != n
+    ):
         raise ModelError(f"state_names must be {n} different strings, one a state, not {names!r}")
     return tuple(map(str, listed))

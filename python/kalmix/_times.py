@@ -28,7 +28,10 @@ def read_times(times: Any, steps: int) -> Array:
     # Whole numbers stay so: nanoseconds since 1970 are too many for a float.
     array = array.copy() if array.dtype.kind in "mMi" else finite(times, "times", real=True)
     if array.ndim == 0 or array.shape[-1] != steps:
-        raise ModelError(f"times has shape {array.shape}; it must be ({steps},) or (..., {steps}), as z has {steps} steps")
+        raise ModelError(
+            f"times has shape {array.shape}; it must be ({steps},) or (..., {steps}), as z has "
+            f"{steps} steps"
+        )
     return array
 
 
@@ -38,12 +41,18 @@ def intervals(times: Array, unit: str | None) -> Array:
         gaps = np.diff(times)
     if times.dtype.kind in "mM":
         if unit is None:
-            raise ModelError(f"times holds dates, so give time_unit, the model's unit of time: one of {', '.join(_UNITS)}")
+            raise ModelError(
+                "times holds dates, so give time_unit, the model's unit of time: one of "
+                f"{', '.join(_UNITS)}"
+            )
         option(unit, "time_unit", _UNITS)
         gaps = gaps / np.timedelta64(1, unit)  # type: ignore[call-overload]
     if (gaps < 0).any():
         *series, k = np.argwhere(gaps < 0)[0]
-        raise ModelError(f"times must not decrease, but {at('times', (*series, k + 1))} is before {at('times', (*series, k))}; sort the samples")
+        raise ModelError(
+            f"times must not decrease, but {at('times', (*series, k + 1))} is before "
+            f"{at('times', (*series, k))}; sort the samples"
+        )
     return finite(gaps, "the steps of times")
 
 

@@ -16,9 +16,19 @@ from kalmix._structured import StructuredModel
 from kalmix._types import Numbers
 
 __all__ = [
-    "StructuredModel", "ar", "arma", "constant", "constant_acceleration", "constant_velocity",
-    "continuous_acceleration", "continuous_velocity", "harmonic", "local_linear_trend",
-    "random_walk", "regression", "seasonal",
+    "StructuredModel",
+    "ar",
+    "arma",
+    "constant",
+    "constant_acceleration",
+    "constant_velocity",
+    "continuous_acceleration",
+    "continuous_velocity",
+    "harmonic",
+    "local_linear_trend",
+    "random_walk",
+    "regression",
+    "seasonal",
 ]
 
 
@@ -41,10 +51,14 @@ def random_walk(level: float = 1.0, noise: float = 1.0, *, size: int = 1) -> Str
     >>> km.models.random_walk(level=1469.1, noise=15099).steady_state().gain.round(3)
     array([[0.267]])
     """
-    return StructuredModel([("level", {"size": _convert.count(size, "size", 1)}, {"level": level})], noise)
+    return StructuredModel(
+        [("level", {"size": _convert.count(size, "size", 1)}, {"level": level})], noise
+    )
 
 
-def local_linear_trend(level: float = 1.0, slope: float = 1.0, noise: float = 1.0) -> StructuredModel:
+def local_linear_trend(
+    level: float = 1.0, slope: float = 1.0, noise: float = 1.0
+) -> StructuredModel:
     """A level and its slope, which take steps of these variances.
 
     Examples
@@ -56,11 +70,17 @@ def local_linear_trend(level: float = 1.0, slope: float = 1.0, noise: float = 1.
 
 
 def _kinematic(order: int, dims: int, dt: float, q: float, noise: float) -> StructuredModel:
-    settings = {"order": order, "dims": _convert.count(dims, "dims", 1), "dt": _convert.positive(dt, "dt")}
+    settings = {
+        "order": order,
+        "dims": _convert.count(dims, "dims", 1),
+        "dt": _convert.positive(dt, "dt"),
+    }
     return StructuredModel([("kinematic", settings, {"q": q})], noise)
 
 
-def constant_velocity(dims: int = 1, dt: float = 1.0, q: float = 1.0, noise: float = 1.0) -> StructuredModel:
+def constant_velocity(
+    dims: int = 1, dt: float = 1.0, q: float = 1.0, noise: float = 1.0
+) -> StructuredModel:
     """Positions, then velocities, sampled every `dt`. The positions are measured, and the
     acceleration is white noise of spectral density `q`.
 
@@ -72,7 +92,9 @@ def constant_velocity(dims: int = 1, dt: float = 1.0, q: float = 1.0, noise: flo
     return _kinematic(2, dims, dt, q, noise)
 
 
-def constant_acceleration(dims: int = 1, dt: float = 1.0, q: float = 1.0, noise: float = 1.0) -> StructuredModel:
+def constant_acceleration(
+    dims: int = 1, dt: float = 1.0, q: float = 1.0, noise: float = 1.0
+) -> StructuredModel:
     """As `constant_velocity`, with accelerations too; `q` is the spectral density of the jerk.
 
     Examples
@@ -86,7 +108,14 @@ def constant_acceleration(dims: int = 1, dt: float = 1.0, q: float = 1.0, noise:
 def _continuous(order: int, dims: int, q: Numbers, noise: Numbers) -> ContinuousModel:
     n = order * _convert.count(dims, "dims", 1)
     names = _components.kinematic_names(order, dims)
-    return ContinuousModel(np.eye(n, k=dims), np.eye(dims, n), q, noise, G=np.eye(n, dims, k=dims - n), state_names=names)
+    return ContinuousModel(
+        np.eye(n, k=dims),
+        np.eye(dims, n),
+        q,
+        noise,
+        G=np.eye(n, dims, k=dims - n),
+        state_names=names,
+    )
 
 
 def continuous_velocity(dims: int = 1, q: Numbers = 1.0, noise: Numbers = 1.0) -> ContinuousModel:
@@ -100,7 +129,9 @@ def continuous_velocity(dims: int = 1, q: Numbers = 1.0, noise: Numbers = 1.0) -
     return _continuous(2, dims, q, noise)
 
 
-def continuous_acceleration(dims: int = 1, q: Numbers = 1.0, noise: Numbers = 1.0) -> ContinuousModel:
+def continuous_acceleration(
+    dims: int = 1, q: Numbers = 1.0, noise: Numbers = 1.0
+) -> ContinuousModel:
     """`constant_acceleration` as a `ContinuousModel`.
 
     Examples
@@ -120,10 +151,14 @@ def seasonal(period: int, variance: float = 1.0, noise: float = 0.0) -> Structur
     >>> km.models.seasonal(3, 0).filter([1.0, 2.0]).forecast(2).measurement_mean.ravel()
     array([-3.,  1.])
     """
-    return StructuredModel([("dummy", {"period": _convert.count(period, "period", 2)}, {"seasonal": variance})], noise)
+    return StructuredModel(
+        [("dummy", {"period": _convert.count(period, "period", 2)}, {"seasonal": variance})], noise
+    )
 
 
-def harmonic(period: float, harmonics: int = 1, variance: float = 1.0, noise: float = 0.0) -> StructuredModel:
+def harmonic(
+    period: float, harmonics: int = 1, variance: float = 1.0, noise: float = 0.0
+) -> StructuredModel:
     """A season as the first `harmonics` sinusoids of a period that need not be whole. Each state
     takes steps of this variance, which is the parameter ``seasonal``.
 
@@ -132,13 +167,20 @@ def harmonic(period: float, harmonics: int = 1, variance: float = 1.0, noise: fl
     >>> km.models.harmonic(52.1775, 2).state_names
     ('cos1', 'sin1', 'cos2', 'sin2')
     """
-    settings = {"period": _convert.positive(period, "period"), "harmonics": _convert.count(harmonics, "harmonics", 1)}
+    settings = {
+        "period": _convert.positive(period, "period"),
+        "harmonics": _convert.count(harmonics, "harmonics", 1),
+    }
     if 2 * harmonics > period:
-        raise _errors.ModelError(f"a period of {period} steps has room for {int(period // 2)} harmonics, not {harmonics}")
+        raise _errors.ModelError(
+            f"a period of {period} steps has room for {int(period // 2)} harmonics, not {harmonics}"
+        )
     return StructuredModel([("harmonic", settings, {"seasonal": variance})], noise)
 
 
-def arma(ar: Numbers = (), ma: Numbers = (), variance: float = 1.0, noise: float = 0.0) -> StructuredModel:
+def arma(
+    ar: Numbers = (), ma: Numbers = (), variance: float = 1.0, noise: float = 0.0
+) -> StructuredModel:
     """``y[t] = ar[0] y[t-1] + ... + e[t] + ma[0] e[t-1] + ...`` in companion form, with y as the
     first state and `variance` that of e.
 
@@ -162,7 +204,9 @@ def ar(coefficients: Numbers, variance: float = 1.0, noise: float = 0.0) -> Stru
     return arma(coefficients, (), variance, noise)
 
 
-def regression(X: Numbers, drift: float = 0.0, noise: float = 1.0, *, names: Iterable[str] | None = None) -> StructuredModel:
+def regression(
+    X: Numbers, drift: float = 0.0, noise: float = 1.0, *, names: Iterable[str] | None = None
+) -> StructuredModel:
     """``z[t] = X[t] b[t] + noise``, for X of shape ``(T, k)`` or ``(T,)``. Each coefficient takes
     steps of variance `drift`, and is named for its column of a DataFrame.
 
@@ -176,6 +220,8 @@ def regression(X: Numbers, drift: float = 0.0, noise: float = 1.0, *, names: Ite
     if table.ndim < 2 or not table.shape[-1]:
         raise _errors.ModelError(f"X has shape {table.shape}; it must be (T,) or (..., T, k)")
     if names is None:
-        names = [str(name) for name in getattr(X, "columns", [f"b{i}" for i in range(table.shape[-1])])]
+        names = [
+            str(name) for name in getattr(X, "columns", [f"b{i}" for i in range(table.shape[-1])])
+        ]
     settings = {"X": table, "names": list(_system.read_names(names, table.shape[-1]) or ())}
     return StructuredModel([("regression", settings, {"drift": drift})], noise)

@@ -37,7 +37,9 @@ def _axes(ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = 
 def _one(array: Array, trailing: int, series: Any) -> Array:
     """One series of a batch."""
     if array.dtype.kind == "c":
-        raise ModelError("complex values cannot be plotted; draw their real and imaginary parts yourself")
+        raise ModelError(
+            "complex values cannot be plotted; draw their real and imaginary parts yourself"
+        )
     if array.ndim == trailing:
         return array
     batch = array.shape[: array.ndim - trailing]
@@ -50,7 +52,9 @@ def _one(array: Array, trailing: int, series: Any) -> Array:
 
 
 def _state_index(names: tuple[str, ...], state: int | str) -> int:
-    if state in names or (isinstance(state, int | np.integer) and -len(names) <= state < len(names)):
+    if state in names or (
+        isinstance(state, int | np.integer) and -len(names) <= state < len(names)
+    ):
         return names.index(state) if isinstance(state, str) else int(state) % len(names)
     raise ModelError(f"there is no state {state!r}; the states are {', '.join(names)}")
 
@@ -70,7 +74,14 @@ def _spread(result: Result, array: Array, trailing: int, series: Any) -> Array:
     return _one(np.broadcast_to(array, shape), trailing, series)
 
 
-def estimate(result: Result | Forecast, state: int | str | None = None, *, series: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+def estimate(
+    result: Result | Forecast,
+    state: int | str | None = None,
+    *,
+    series: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
     """The estimate with its band: of each measurement, beside the data, or of one `state`.
 
     A result's band is that of the noiseless ``H x + d``, and a forecast's includes the noise.
@@ -95,13 +106,22 @@ def estimate(result: Result | Forecast, state: int | str | None = None, *, serie
         if isinstance(result, Result):
             mean, std, data = _signal(result, series)
         else:
-            mean, std = _one(result.measurement_mean, 2, series), _one(result.measurement_std, 2, series)
-        names = (result._labels and result._labels.columns) or [f"z{i}" for i in range(mean.shape[1])]
+            mean, std = (
+                _one(result.measurement_mean, 2, series),
+                _one(result.measurement_std, 2, series),
+            )
+        names = (result._labels and result._labels.columns) or [
+            f"z{i}" for i in range(mean.shape[1])
+        ]
     times, ax = _times(result, len(mean), series), _axes(ax)
     lower, upper = _estimates.band(mean := np.where(np.isfinite(std), mean, np.nan), std, level)
     for k, name in enumerate(names):
-        (line,) = ax.plot(times, mean[:, k], linewidth=1.3, label=label if len(names) == 1 else f"{name}, {label}")
-        ax.fill_between(times, lower[:, k], upper[:, k], color=line.get_color(), alpha=0.25, linewidth=0)
+        (line,) = ax.plot(
+            times, mean[:, k], linewidth=1.3, label=label if len(names) == 1 else f"{name}, {label}"
+        )
+        ax.fill_between(
+            times, lower[:, k], upper[:, k], color=line.get_color(), alpha=0.25, linewidth=0
+        )
         if data is not None:
             own = {} if len(names) == 1 else {"color": line.get_color(), "label": None}
             ax.plot(times, data[:, k], zorder=1.5, **_DATA | own)
@@ -120,11 +140,22 @@ def _signal(result: Result, series: Any) -> tuple[Array, Array, Array]:
         mean = mean + _spread(result, model.d, 2, series)
     variance = np.einsum("tij,tjk,tik->ti", H, np.where(np.isinf(cov), 0, cov), H)
     unknown = ((H != 0) & np.isinf(cov.diagonal(0, 1, 2))[:, None]).any(axis=2)
-    return mean, np.where(unknown, np.inf, np.sqrt(np.maximum(variance, 0))), _spread(result, result._source.data.z, 2, series)
+    return (
+        mean,
+        np.where(unknown, np.inf, np.sqrt(np.maximum(variance, 0))),
+        _spread(result, result._source.data.z, 2, series),
+    )
 
 
-def track(result: Result | Forecast, states: Sequence[int | str] = (0, 1), *, every: int | None = None,
-          series: Any = None, level: float = 0.95, ax: Any = None) -> Any:
+def track(
+    result: Result | Forecast,
+    states: Sequence[int | str] = (0, 1),
+    *,
+    every: int | None = None,
+    series: Any = None,
+    level: float = 0.95,
+    ax: Any = None,
+) -> Any:
     """The path of two states, with an ellipse at `every` so many steps that holds it with
     probability `level`. Data are shown where a sensor measures just those states.
 
@@ -142,15 +173,28 @@ def track(result: Result | Forecast, states: Sequence[int | str] = (0, 1), *, ev
     ax = _axes(ax, size=(6, 5))
     (line,) = ax.plot(*mean.T, linewidth=1.3, label="estimate")
     if isinstance(result, Result) and result.model.H.ndim == 2 and result.model.d is None:
-        rows = [np.flatnonzero((unit == result.model.H).all(axis=1)) for unit in np.eye(result.model.n_states)[pair]]
+        rows = [
+            np.flatnonzero((unit == result.model.H).all(axis=1))
+            for unit in np.eye(result.model.n_states)[pair]
+        ]
         if all(len(row) for row in rows):
-            ax.plot(*_spread(result, result._source.data.z, 2, series)[:, [row[0] for row in rows]].T, **_DATA)
+            ax.plot(
+                *_spread(result, result._source.data.z, 2, series)[:, [row[0] for row in rows]].T,
+                **_DATA,
+            )
     every = max(len(mean) // 25, 1) if every is None else _convert.count(every, "every", 1)
     angles = np.linspace(0, 2 * np.pi, 60)
-    circle = np.sqrt(-2 * np.log1p(-_convert.probability(level))) * np.array([np.cos(angles), np.sin(angles)])
+    circle = np.sqrt(-2 * np.log1p(-_convert.probability(level))) * np.array(
+        [np.cos(angles), np.sin(angles)]
+    )
     for centre, spread in zip(mean[::every], cov[::every], strict=True):
         sizes, axes = np.linalg.eigh(spread)
-        ax.fill(*(centre[:, None] + axes * np.sqrt(np.maximum(sizes, 0)) @ circle), color=line.get_color(), alpha=0.2, linewidth=0)
+        ax.fill(
+            *(centre[:, None] + axes * np.sqrt(np.maximum(sizes, 0)) @ circle),
+            color=line.get_color(),
+            alpha=0.2,
+            linewidth=0,
+        )
     ax.set(xlabel=result._names()[pair[0]], ylabel=result._names()[pair[1]])
     ax.set_aspect("equal", "datalim")
     ax.legend(title=f"with {100 * level:g}% ellipses", frameon=False)
@@ -167,15 +211,22 @@ def diagnostics(result: Result | Diagnostics, *, series: Any = None, ax: Any = N
     >>> axes = km.plots.diagnostics(model.filter(model.simulate(100, rng=0)[1]))
     """
     tests = result.diagnostics() if isinstance(result, Result) else result
-    white = _one(tests.standardized.real * np.sqrt(1 + np.iscomplexobj(tests.standardized)), 2, series)
+    white = _one(
+        tests.standardized.real * np.sqrt(1 + np.iscomplexobj(tests.standardized)), 2, series
+    )
     ax = _axes(ax, 2, 2, (9, 6))
     errors, nis, correlation, quantiles = np.ravel(ax)
-    bound, shade = NormalDist().inv_cdf((1 + tests.level) / 2), {"color": "0.88", "linewidth": 0, "zorder": 0}
+    bound, shade = (
+        NormalDist().inv_cdf((1 + tests.level) / 2),
+        {"color": "0.88", "linewidth": 0, "zorder": 0},
+    )
 
     errors.plot(white, ".", markersize=3)
     errors.axhspan(-bound, bound, **shade)
     errors.set(title="Standardised innovations", xlabel="step")
-    values, lower, upper = (_one(array, 1, series) for array in (tests.nis.values, tests.nis.lower, tests.nis.upper))
+    values, lower, upper = (
+        _one(array, 1, series) for array in (tests.nis.values, tests.nis.lower, tests.nis.upper)
+    )
     nis.plot(values, ".", markersize=3)
     nis.fill_between(np.arange(len(values)), lower, upper, step="mid", **shade)
     nis.set(title=f"NIS: mean {tests.nis.mean:.2f} a component", xlabel="step")
@@ -185,12 +236,22 @@ def diagnostics(result: Result | Diagnostics, *, series: Any = None, ax: Any = N
         correlation.bar(np.arange(1, len(column) + 1) + (k + 0.5) * width - 0.35, column, width)
     half = bound / np.sqrt(max((~np.isnan(white)).sum(axis=0).max(), 1))
     correlation.axhspan(-half, half, **shade)
-    correlation.set(title=f"Autocorrelation: Ljung-Box p = {tests.ljung_box.overall_pvalue:.2g}", xlabel="lag")
+    correlation.set(
+        title=f"Autocorrelation: Ljung-Box p = {tests.ljung_box.overall_pvalue:.2g}", xlabel="lag"
+    )
     for column in white.T:
         ordered = np.sort(column[~np.isnan(column)])
-        quantiles.plot([NormalDist().inv_cdf((i + 0.5) / len(ordered)) for i in range(len(ordered))], ordered, ".", markersize=3)
+        quantiles.plot(
+            [NormalDist().inv_cdf((i + 0.5) / len(ordered)) for i in range(len(ordered))],
+            ordered,
+            ".",
+            markersize=3,
+        )
     quantiles.axline((0, 0), slope=1, color="0.5", linewidth=1, zorder=0)
-    quantiles.set(title=f"Normality: Jarque-Bera p = {tests.jarque_bera.overall_pvalue:.2g}", xlabel="normal quantile")
+    quantiles.set(
+        title=f"Normality: Jarque-Bera p = {tests.jarque_bera.overall_pvalue:.2g}",
+        xlabel="normal quantile",
+    )
     return ax
 
 
@@ -211,10 +272,18 @@ def convergence(model: Model, steps: int = 30, *, series: Any = None, ax: Any = 
     names, m = model._names(), model.n_measurements
     panels = [
         ("Standard deviation", _one(_estimates.deviations(iteration.cov), 2, series), names),
-        ("Gain", _one(iteration.gain, 3, series).reshape(steps, len(names) * m), [name + f", z{j}" * (m > 1) for name in names for j in range(m)]),
+        (
+            "Gain",
+            _one(iteration.gain, 3, series).reshape(steps, len(names) * m),
+            [name + f", z{j}" * (m > 1) for name in names for j in range(m)],
+        ),
     ]
     for panel, (title, curves, labels), ends in zip(np.ravel(ax), panels, limits, strict=True):
-        lines = panel.plot(np.where(np.isfinite(curves), curves, np.nan), marker=".", label=list(labels) if len(labels) > 1 else labels[0])
+        lines = panel.plot(
+            np.where(np.isfinite(curves), curves, np.nan),
+            marker=".",
+            label=list(labels) if len(labels) > 1 else labels[0],
+        )
         for line, end in zip(lines, ends, strict=False):
             panel.axhline(end, color=line.get_color(), linestyle="--", linewidth=0.8)
         panel.set(title=title, xlabel="step")

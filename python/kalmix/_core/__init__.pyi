@@ -17,8 +17,9 @@ class Stream(Protocol):
         """Starts afresh, keeping the likelihood, and returns a status."""
 
     def save(self) -> StreamState: ...
-    def steps(self) -> tuple[Callable[..., None], Callable[..., bool]]:
-        """`predict` and `update`, which take what the user passes."""
+    def handle(self) -> object:
+        """What the methods that `install_steps` makes need. The reference gives None, and has
+        `predict` and `update` itself."""
 
     def moment(self, cov: bool, /) -> Array: ...
     def explain(self) -> LastUpdate | None: ...
@@ -31,7 +32,9 @@ class Backend(Protocol):
     # From (F, H, Q, R, G, S, B, c, d), a form and the helper that reads arguments.
     Stream: Callable[[tuple[Any, ...], int, StreamInput], Stream]
 
-    def run(self, problem: Problem, job: int, form: int, outputs: dict[str, Array], workers: int, /) -> None:
+    def run(
+        self, problem: Problem, job: int, form: int, outputs: dict[str, Array], workers: int, /
+    ) -> None:
         """Fills the outputs. `report` gets each series' status, step, component and form."""
 
     def propagate(self, F: Array, states: Array, /) -> None:
@@ -40,18 +43,32 @@ class Backend(Protocol):
     def predict_bank(self, tracks: Problem, mean: Array, cov: Array, /) -> tuple[int, int, int]:
         """Writes each track's prediction. Returns a status, a track and a component."""
 
-    def update_bank(self, measured: Problem, rows: Array, mean: Array, cov: Array, unused: Array, /) -> tuple[int, int, int]:
+    def update_bank(
+        self, measured: Problem, rows: Array, mean: Array, cov: Array, unused: Array, /
+    ) -> tuple[int, int, int]:
         """Updates these rows of the states in place, and flags the measurements not used."""
 
     def bank_distances(self, tracks: Problem, detections: Array, squared: bool, /) -> Array: ...
-    def solve_riccati(self, continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None, /) -> tuple[Array, int]:
+    def solve_riccati(
+        self, continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None, /
+    ) -> tuple[Array, int]:
         """P, and the squarings that its closed loop took to shrink, or -1 if P is no solution."""
 
-    def solve_plain_riccati(self, continuous: bool, F: object, H: object, Q: object, R: object, /) -> Array | None:
+    def solve_plain_riccati(
+        self, continuous: bool, F: object, H: object, Q: object, R: object, /
+    ) -> Array | None:
         """P, if the arguments are valid float64 arrays and the closed loop is well inside."""
 
     def flow(self, A: Array, W: Array, Y: Array | None, times: Array, /) -> tuple[Array, int]:
         """F, W and, if given, Y over each time, stacked; and the first that overflowed, or -1."""
+
+    def plain_model(
+        self, F: object, H: object, Q: object, R: object, x0: object, P0: object, /
+    ) -> tuple[Array, ...] | None:
+        """Copies, if all are valid float64 arrays with no leading axes. None becomes zeros."""
+
+    def install_steps(self, cls: type, /) -> None:
+        """Replaces KalmanFilter's `predict` and `update` by methods that need no Python frame."""
 
     def all_finite(self, array: Array, /) -> bool: ...
     def symmetrize(self, stack: Array, tolerance: float, /) -> tuple[int, int] | None:

@@ -43,7 +43,8 @@ def ldl(A: Array) -> Ldl:
     """The row that keeps the largest share of its variance goes next."""
     size = len(A)
     scale = np.where(variances(A) > 0, variances(A), np.inf)
-    L, pivots, order, rest = np.zeros_like(A), np.zeros(size), [], A.copy()
+    L, pivots, rest = np.zeros_like(A), np.zeros(size), A.copy()
+    order: list[int] = []
     for k in range(size):
         shares = variances(rest) / scale
         shares[order] = -np.inf

@@ -9,6 +9,10 @@ from kalmix._types import Array
 from kalmix.reference._algebra import ct, hermitian, ldl, root, variances
 
 
+def plain_model(*arrays: object) -> None:
+    """The reference takes no short cut past the checks of the input."""
+
+
 def all_finite(array: Array) -> bool:
     return bool(np.isfinite(array).all())
 

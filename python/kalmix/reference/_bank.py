@@ -26,12 +26,16 @@ def predict_bank(tracks: Problem, mean: Array, cov: Array) -> tuple[int, int, in
     return _types.OK, -1, -1
 
 
-def update_bank(measured: Problem, rows: Array, mean: Array, cov: Array, unused: Array) -> tuple[int, int, int]:
+def update_bank(
+    measured: Problem, rows: Array, mean: Array, cov: Array, unused: Array
+) -> tuple[int, int, int]:
     for k, row in enumerate(rows):
         try:
             with np.errstate(all="ignore"):
                 slots = Series(measured, k).slots(0)
-                form, _, rejected = _filter.gated_update(Joseph(mean[row], cov[row]), slots, measured.gate)
+                form, _, rejected = _filter.gated_update(
+                    Joseph(mean[row], cov[row]), slots, measured.gate
+                )
         except StepError as error:
             return error.status, k, error.component
         mean[row], cov[row], _ = form.moments()
@@ -43,9 +47,13 @@ def bank_distances(tracks: Problem, detections: Array, squared: bool) -> Array:
     squares = np.empty((tracks.series, len(detections)))
     for k in range(tracks.series):
         track = Series(tracks, k)
-        innovations, cov = _filter.prediction(Joseph(track.x0, track.P0), detections, *track.measurement(0)[1:])
+        innovations, cov = _filter.prediction(
+            Joseph(track.x0, track.P0), detections, *track.measurement(0)[1:]
+        )
         factor = ldl(cov)
         white, noisy = unmix(factor, innovations.T), factor.pivots > 0
         impossible = np.abs(white) > 1e-9 * np.abs(detections.T[factor.order])
-        squares[k] = np.where(impossible[~noisy].any(axis=0), np.inf, (1 / factor.pivots[noisy]) @ white[noisy] ** 2)
+        squares[k] = np.where(
+            impossible[~noisy].any(axis=0), np.inf, (1 / factor.pivots[noisy]) @ white[noisy] ** 2
+        )
     return squares if squared else np.sqrt(squares)

@@ -1,13 +1,26 @@
 """The reference under the names that the extension has; see `kalmix._core.Backend`."""
 
-from kalmix.reference._arrays import all_finite, same_gaps, symmetrize, take_roots
+from kalmix.reference._arrays import all_finite, plain_model, same_gaps, symmetrize, take_roots
 from kalmix.reference._bank import bank_distances, predict_bank, update_bank
 from kalmix.reference._flow import flow
 from kalmix.reference._riccati import solve_plain_riccati, solve_riccati
 from kalmix.reference._series import propagate, run
-from kalmix.reference._stream import Stream
+from kalmix.reference._stream import Stream, install_steps
 
 __all__ = [
-    "Stream", "all_finite", "bank_distances", "flow", "propagate", "run", "same_gaps",
-    "solve_riccati", "predict_bank", "update_bank", "solve_plain_riccati", "symmetrize", "take_roots",
+    "Stream",
+    "all_finite",
+    "bank_distances",
+    "flow",
+    "install_steps",
+    "plain_model",
+    "predict_bank",
+    "propagate",
+    "run",
+    "same_gaps",
+    "solve_plain_riccati",
+    "solve_riccati",
+    "symmetrize",
+    "take_roots",
+    "update_bank",
 ]

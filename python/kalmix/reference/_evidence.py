@@ -32,12 +32,16 @@ class Evidence(NamedTuple):
 
     @staticmethod
     def none(size: int, like: Array) -> Evidence:
-        return Evidence(np.eye(size, dtype=like.dtype), np.zeros(size, like.dtype), np.full(size, np.inf))
+        return Evidence(
+            np.eye(size, dtype=like.dtype), np.zeros(size, like.dtype), np.full(size, np.inf)
+        )
 
     def touched(self) -> Array:
         return np.asarray(np.isfinite(self.d) | np.triu(self.U, 1).any(axis=0))
 
-    def take(self, row: Array, terms: Array, value: complex, variance: float) -> tuple[Evidence, complex, float]:
+    def take(
+        self, row: Array, terms: Array, value: complex, variance: float
+    ) -> tuple[Evidence, complex, float]:
         """Rotates in row u = value + noise. Returns the innovation and variance that are left."""
         table, d = np.column_stack([self.U, self.b]), self.d.copy()
         row, terms = np.append(row, value), np.append(terms, 0)

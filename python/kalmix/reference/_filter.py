@@ -59,4 +59,6 @@ def prediction(form: Form, z: Array, H: Array, R: Array, d: Array | None) -> tup
     """The innovation and its covariance."""
     x, P, free = form.moments()
     seen = clean_product(H, free, NEGLIGIBLE)
-    return z - H @ x - (0 if d is None else d), with_infinities(hermitian(H @ P @ ct(H) + R), seen, seen)
+    return z - H @ x - (0 if d is None else d), with_infinities(
+        hermitian(H @ P @ ct(H) + R), seen, seen
+    )

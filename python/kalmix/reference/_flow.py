@@ -37,7 +37,9 @@ def _over(A: Array, W: Array, Y: Array, time: float) -> tuple[Array, Array, Arra
 def flow(A: Array, W: Array, Y: Array | None, times: Array) -> tuple[Array, int]:
     maps = np.empty((2 if Y is None else 3, len(times), *A.shape), A.dtype)
     units = np.ones(len(A)) if Y is None else balanced_units(A, W, Y)
-    scales = np.array([np.outer(units, 1 / units), np.outer(units, units), np.outer(1 / units, 1 / units)])
+    scales = np.array(
+        [np.outer(units, 1 / units), np.outer(units, units), np.outer(1 / units, 1 / units)]
+    )
     rates = np.array([A, W, 0 * A if Y is None else Y]) * scales
     with np.errstate(all="ignore"):
         for k, time in enumerate(times):

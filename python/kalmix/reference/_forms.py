@@ -61,13 +61,19 @@ class Form:
             innovation, variance, gain = self.observe(h, r, z)
             K = K + np.outer(gain, mix - h @ K)
             if variance > 0:
-                log_det, nis, count = log_det + np.log(variance), nis + abs(innovation / np.sqrt(variance)) ** 2, count + 1
+                log_det, nis, count = (
+                    log_det + np.log(variance),
+                    nis + abs(innovation / np.sqrt(variance)) ** 2,
+                    count + 1,
+                )
             if not np.isfinite(nis + variance):
                 raise StepError(_types.OVERFLOW, component)
             if variance <= 0 and r > 0:
                 raise StepError(_types.IMPRECISE, component)
             if variance == 0:
-                size = max(size + np.abs(h) @ np.abs(self.moments()[0]), self.extent.get(component, 0))
+                size = max(
+                    size + np.abs(h) @ np.abs(self.moments()[0]), self.extent.get(component, 0)
+                )
                 self.extent = {**self.extent, component: size}
                 if abs(innovation) > 1e-9 * size:
                     raise StepError(_types.CONTRADICTION, component)
@@ -91,7 +97,7 @@ class Covariance(Form):
         self.P = hermitian(move.F @ self.P @ ct(move.F) + move.root @ ct(move.root))
 
     def shrunk(self, h: Array, r: float, k: Array) -> Array:
-        return self.P - np.outer(k, h @ self.P)
+        return np.asarray(self.P - np.outer(k, h @ self.P))
 
     def observe(self, h: Array, r: float, z: complex) -> Seen:
         before, innovation = variances(self.P), z - h @ self.x
@@ -146,7 +152,9 @@ class Information(Covariance):
         self.P, log_det_Y = self._invert(self.Y)
         step = self.P @ weighted @ (slots.z - slots.H @ self.x)
         self.x = self.x + step
-        nis = (step.conj() @ prior @ step).real + np.abs(slots.z - slots.H @ self.x) ** 2 @ (1 / slots.r)
+        nis = (step.conj() @ prior @ step).real + np.abs(slots.z - slots.H @ self.x) ** 2 @ (
+            1 / slots.r
+        )
         log_det, self.log_det = np.log(slots.r).sum() + self.log_det + log_det_Y, -log_det_Y
         if not np.isfinite(nis):
             raise StepError(_types.OVERFLOW)

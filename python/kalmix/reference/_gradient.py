@@ -19,7 +19,11 @@ from kalmix.reference._inputs import Series
 def gradient(series: Series, out: dict[str, Array]) -> None:
     problem, n = series.problem, len(series.x0)
     first, steps = -int(problem.predict_first), problem.steps
-    A = np.zeros((n, 0)) if series.unknown is None else series.unknown[:n][:, series.unknown[:n].any(axis=0)]
+    A = (
+        np.zeros((n, 0))
+        if series.unknown is None
+        else series.unknown[:n][:, series.unknown[:n].any(axis=0)]
+    )
     X, P = np.column_stack([series.x0, A]), series.P0
     if first < steps - 1:
         # A finite variance on a diffuse state changes nothing, and gives an exact sensor one.
@@ -35,7 +39,9 @@ def gradient(series: Series, out: dict[str, Array]) -> None:
             F, offset, noise = series.move(t - 1)
             X, P = F @ X + np.outer(offset, np.eye(X.shape[1])[0]), F @ P @ F.T + noise @ noise.T
         slots = series.slots(max(t, 0))
-        H, r, z, mix = (part[: len(part) * (t >= 0)] for part in (slots.H, slots.r, slots.z, slots.mix))
+        H, r, z, mix = (
+            part[: len(part) * (t >= 0)] for part in (slots.H, slots.r, slots.z, slots.mix)
+        )
         V = np.outer(z, np.eye(X.shape[1])[0]) - H @ X
         weight = inverse(H @ P @ H.T + np.diag(r))
         white = root(weight).T

@@ -15,7 +15,12 @@ def _pick(array: Any, core: int, *indices: int) -> Any:
     if array is None or array.ndim == core:
         return array
     leading = array.shape[: array.ndim - core]
-    return array[tuple(i if length != 1 else 0 for i, length in zip(indices[-len(leading) :], leading, strict=True))]
+    return array[
+        tuple(
+            i if length != 1 else 0
+            for i, length in zip(indices[-len(leading) :], leading, strict=True)
+        )
+    ]
 
 
 class Series:
@@ -25,7 +30,9 @@ class Series:
         self.unknown = _pick(problem.unknown, 2, index)
 
     def at(self, t: int, *names: str) -> list[Any]:
-        return [_pick(getattr(self.problem, name), CORE_AXES[name], self.index, t) for name in names]
+        return [
+            _pick(getattr(self.problem, name), CORE_AXES[name], self.index, t) for name in names
+        ]
 
     def measurement(self, t: int) -> list[Array]:
         return self.at(t, "z", "H", "R", "d")

@@ -21,20 +21,33 @@ def balanced_units(F: Array, W: Array, Y: Array) -> Array:
         for i in range(len(F)):
             inward = units[i] * (coupling[i] @ (1 / units) + np.sqrt(abs(W[i, i])))
             outward = (coupling[:, i] @ units + np.sqrt(abs(Y[i, i]))) / units[i]
-            inward, outward = inward or min(outward, abs(F[i, i])), outward or min(inward, abs(F[i, i]))
-            if inward > 0 and outward > 0 and np.isfinite(inward + outward):
+            inward, outward = (
+                inward or min(outward, abs(F[i, i])),
+                outward or min(inward, abs(F[i, i])),
+            )
+            if min(inward, outward) > 1e-150 and max(inward, outward) < 1e150:
                 units[i] *= 2.0 ** int((np.log2(outward) - np.log2(inward)) / 2)
     return units
 
 
-def _error_equation(continuous: bool, P: Array, F: Array, H: Array, Q: Array, R: Array, S: Array) -> tuple[Array, Array, Array, float]:
+def _error_equation(
+    continuous: bool, P: Array, F: Array, H: Array, Q: Array, R: Array, S: Array
+) -> tuple[Array, Array, Array, float]:
     """The closed loop, the residual and the information at P, and the residual's relative size."""
-    cross, weight = (P @ ct(H) + S, inverse(R)) if continuous else (F @ P @ ct(H) + S, inverse(H @ P @ ct(H) + R))
+    cross, weight = (
+        (P @ ct(H) + S, inverse(R))
+        if continuous
+        else (F @ P @ ct(H) + S, inverse(H @ P @ ct(H) + R))
+    )
     K = cross @ weight
     loop, noise = F - K @ H, Q - K @ ct(S) - S @ ct(K) + K @ R @ ct(K)
     terms = (loop @ P, P @ ct(loop), noise) if continuous else (loop @ P @ ct(loop), -P, noise)
     residual = hermitian(terms[0] + terms[1] + terms[2])
-    scale = max(np.abs(Q).max(), (np.abs(F) @ np.abs(P)).max() if continuous else 0, *(np.abs(term).max() for term in terms))
+    scale = max(
+        np.abs(Q).max(),
+        (np.abs(F) @ np.abs(P)).max() if continuous else 0,
+        *(np.abs(term).max() for term in terms),
+    )
     return loop, residual, ct(H) @ weight @ H, np.abs(residual).max() / scale if scale else 0.0
 
 
@@ -72,7 +85,9 @@ def _from_guess(continuous: bool, P: Array, *model: Array) -> tuple[Array, int]:
     return P, -1
 
 
-def solve_riccati(continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None) -> tuple[Array, int]:
+def solve_riccati(
+    continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None
+) -> tuple[Array, int]:
     exact = not ldl(R).pivots.all()
     P, squarings = np.zeros_like(F), -1
     if continuous and exact:
@@ -81,18 +96,27 @@ def solve_riccati(continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: A
         Y = ct(H) @ inverse(R if continuous else R + H * variances(Q) @ ct(H)) @ H
         units = balanced_units(F, Q, Y)
         rows, both = units[:, None], np.outer(units, units)
-        model = F * rows / units, H / units, Q * both, R, np.zeros_like(ct(H)) if S is None else S * rows
+        model = (
+            F * rows / units,
+            H / units,
+            Q * both,
+            R,
+            np.zeros_like(ct(H)) if S is None else S * rows,
+        )
         size = max(np.abs(Q * both).max(), 1 / (np.abs(Y / both).max() or np.inf)) or 1.0
         # From 0 an unstable mode that no noise drives stays at 0, and a singular R has no inverse.
         for guess in [0.0] * (not exact) + [size] * bool(len(H)):
             try:
-                P, squarings = _from_guess(continuous, guess * np.eye(len(F), dtype=F.dtype), *model)
+                P, squarings = _from_guess(
+                    continuous, guess * np.eye(len(F), dtype=F.dtype), *model
+                )
             except np.linalg.LinAlgError:
                 continue
             if squarings >= 0:
                 break
         keeps = variances(P) > 0
-        return P * np.outer(keeps, keeps) / both, squarings
+        P = P * np.outer(keeps, keeps) / both
+        return P, squarings if np.isfinite(P).all() else -1
 
 
 def solve_plain_riccati(continuous: bool, F: object, H: object, Q: object, R: object) -> None:

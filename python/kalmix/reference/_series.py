@@ -57,7 +57,9 @@ def _put(out: dict[str, Array], t: Any, **values: Any) -> None:
             out[name][t] = value
 
 
-def _forward(series: Series, code: int, guarded: bool, taped: bool, out: dict[str, Array]) -> list[Step]:
+def _forward(
+    series: Series, code: int, guarded: bool, taped: bool, out: dict[str, Array]
+) -> list[Step]:
     problem, steps, loglik, rejected, t = series.problem, [], 0.0, False, 0
     try:
         form = _filter.start(code, series.x0, series.P0, problem.rooted, series.unknown)
@@ -98,7 +100,9 @@ def _backward(series: Series, job: int, steps: list[Step], out: dict[str, Array]
     times = reversed(range(len(steps)))
     if job == _types.SAMPLE:
         assert series.problem.noise is not None
-        for t, draws in zip(times, _smoother.draw(steps, series.problem.noise[series.index]), strict=True):
+        for t, draws in zip(
+            times, _smoother.draw(steps, series.problem.noise[series.index]), strict=True
+        ):
             out["draws"][t] = draws
         return
     smoother = _smoother.through_links if isinstance(steps[0].form, SquareRoot) else _smoother.rts

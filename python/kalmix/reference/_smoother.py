@@ -49,7 +49,9 @@ def rts(steps: list[Step]) -> Iterator[Smoothed]:
 def _end(form: SquareRoot) -> tuple[Array, Array, Array]:
     """The mean and a root of (e, u) at the last step, and the free directions of u."""
     n, u = len(form.x), form.evidence.estimate()
-    spread = np.block([[np.eye(n), np.zeros((n, u.root.shape[1]))], [np.zeros((len(u.mean), n)), u.root]])
+    spread = np.block(
+        [[np.eye(n), np.zeros((n, u.root.shape[1]))], [np.zeros((len(u.mean), n)), u.root]]
+    )
     return np.pad(u.mean, (n, 0)), spread, u.free
 
 
@@ -75,7 +77,10 @@ def through_links(steps: list[Step]) -> Iterator[Smoothed]:
         cov = with_infinities(hermitian(later[0] @ ct(later[0])), loose, loose)
         yield Smoothed(form.x + readout @ mean, cov, lag_cov)
         n = len(form.x)
-        mean, spread = link.offset + link.matrix @ mean, np.hstack([link.matrix @ spread, link.noise])
+        mean, spread = (
+            link.offset + link.matrix @ mean,
+            np.hstack([link.matrix @ spread, link.noise]),
+        )
         free = clean_product(link.matrix[n:, n:], free, NEGLIGIBLE)
 
 

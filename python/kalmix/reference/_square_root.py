@@ -55,14 +55,19 @@ class SquareRoot(Form):
     def take_link(self) -> Link | None:
         """The link over all that has happened since the last call."""
         size = sum(self.A.shape)
-        link, self.link = getattr(self, "link", None), Link(np.zeros(size), np.eye(size), np.zeros((size, 0)))
+        link, self.link = (
+            getattr(self, "link", None),
+            Link(np.zeros(size), np.eye(size), np.zeros((size, 0))),
+        )
         return link
 
     def _follow(self, offset: Array, from_e: Array, from_u: Array, noise: Array) -> None:
         """Records a change of e alone."""
         n, q = self.A.shape
         matrix = np.block([[from_e, from_u], [np.zeros((q, n)), np.eye(q)]])
-        self.link = self.link.then(Link(np.pad(offset, (0, q)), matrix, np.pad(noise, ((0, q), (0, 0)))))
+        self.link = self.link.then(
+            Link(np.pad(offset, (0, q)), matrix, np.pad(noise, ((0, q), (0, 0))))
+        )
 
     def predict(self, move: Move) -> None:
         n = len(self.x)
@@ -101,7 +106,9 @@ class SquareRoot(Form):
         shift = turn[1:, 0] / deviation[0]
         gain = self.L @ shift
         self.x, self.L = self.x + gain * innovation, self.L @ turn[1:, 1:]
-        self._follow(shift * innovation, turn[1:, 1:], -np.outer(shift, row), np.zeros((len(shift), 0)))
+        self._follow(
+            shift * innovation, turn[1:, 1:], -np.outer(shift, row), np.zeros((len(shift), 0))
+        )
         if r == 0:
             self.L = self.L * (np.linalg.norm(self.L, axis=1) ** 2 > _RESOLUTION * before)[:, None]
             self.peak = np.where((h != 0) & (np.count_nonzero(h) == 1), 0, self.peak)
@@ -116,14 +123,19 @@ class SquareRoot(Form):
             added = np.abs(slots.H) ** 2 @ np.linalg.norm(self.A @ u.root, axis=1) ** 2
             if (added <= 100 * (slots.r + np.linalg.norm(slots.H @ self.L, axis=1) ** 2)).all():
                 self._fold()
-        return Updated(loglik + log_density(u.log_volume - volume, 0, 0, np.iscomplexobj(self.x)), nis, gain)
+        return Updated(
+            loglik + log_density(u.log_volume - volume, 0, 0, np.iscomplexobj(self.x)), nis, gain
+        )
 
     def _fold(self) -> None:
         """Takes what is known of u into the noise; only its free directions stay unknown."""
         n, u = len(self.x), self.evidence.estimate()
         self.x = self.x + self.A @ u.mean
         self.L, turn = compress(np.hstack([self.L, self.A @ u.root]))
-        self.A, self.evidence = clean_product(self.A, u.free, NEGLIGIBLE), Evidence.none(u.free.shape[1], self.x)
+        self.A, self.evidence = (
+            clean_product(self.A, u.free, NEGLIGIBLE),
+            Evidence.none(u.free.shape[1], self.x),
+        )
         old = np.vstack([turn[:n], u.root @ turn[n:]])
         matrix = np.hstack([old[:, :n], np.pad(u.free, ((n, 0), (0, 0)))])
         self.link = self.link.then(Link(np.pad(u.mean, (n, 0)), matrix, old[:, n:]))
@@ -133,4 +145,8 @@ class SquareRoot(Form):
             return self.x, hermitian(self.L @ ct(self.L)), self.A
         u = self.evidence.estimate()
         spread = np.hstack([self.L, self.A @ u.root])
-        return self.x + self.A @ u.mean, hermitian(spread @ ct(spread)), clean_product(self.A, u.free, NEGLIGIBLE)
+        return (
+            self.x + self.A @ u.mean,
+            hermitian(spread @ ct(spread)),
+            clean_product(self.A, u.free, NEGLIGIBLE),
+        )

@@ -48,8 +48,16 @@ class Move(NamedTuple):
     root: Array
 
 
-def read_move(F: Array, Q: Array, G: Array | None, B: Array | None, u: Array | None, c: Array | None,
-              S: Array | None = None, slots: Slots | None = None) -> Move:
+def read_move(
+    F: Array,
+    Q: Array,
+    G: Array | None,
+    B: Array | None,
+    u: Array | None,
+    c: Array | None,
+    S: Array | None = None,
+    slots: Slots | None = None,
+) -> Move:
     """`slots` is the measurement whose noise S ties to this move's."""
     G = np.eye(len(F)) if G is None else G
     offset = np.zeros(len(F)) + (0 if c is None else c) + (0 if u is None or B is None else B @ u)
@@ -57,8 +65,12 @@ def read_move(F: Array, Q: Array, G: Array | None, B: Array | None, u: Array | N
         noisy = slots.r > 0
         cross = S @ ct(slots.mix[noisy])
         J = cross / slots.r[noisy]
-        F, offset, left = F - G @ J @ slots.H[noisy], offset + G @ J @ slots.z[noisy], Q - J @ ct(cross)
+        F, offset, left = (
+            F - G @ J @ slots.H[noisy],
+            offset + G @ J @ slots.z[noisy],
+            Q - J @ ct(cross),
+        )
         keeps = variances(left) > 16 * len(noisy) * EPSILON * variances(Q)
         Q = left * np.outer(keeps, keeps)
     noise = G @ root(Q)
-    return Move(F, offset, ct(np.linalg.qr(ct(noise), mode="r")) if noise.shape[1] > len(F) else noise)
+    return Move(F, offset, ct(np.linalg.qr(ct(noise))[1]) if noise.shape[1] > len(F) else noise)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +18,10 @@ from kalmix.reference._step import StepError, read_move, read_slots
 if TYPE_CHECKING:
     from kalmix._core import LastUpdate, StreamState
     from kalmix._stream_input import StreamInput
+
+
+def install_steps(cls: type) -> None:
+    """The class's own methods call this module's."""
 
 
 class Stream:
@@ -38,7 +41,9 @@ class Stream:
             raise ValueError("the state has the wrong shape")
         dtype = np.result_type(mean, spread, self._model.F)
         try:
-            self._form = _filter.start(self._code, mean.astype(dtype), spread.astype(dtype), rooted, unknown)
+            self._form = _filter.start(
+                self._code, mean.astype(dtype), spread.astype(dtype), rooted, unknown
+            )
         except StepError as error:
             return error.status
         self._correlated = correlated
@@ -47,17 +52,28 @@ class Stream:
     def save(self) -> StreamState:
         form = self._form
         if isinstance(form, SquareRoot):
-            return form.x, form.L, True, form.packed_unknown() if form.A.size else None, self._correlated
+            return (
+                form.x,
+                form.L,
+                True,
+                form.packed_unknown() if form.A.size else None,
+                self._correlated,
+            )
         return form.x, form.moments()[1], False, None, self._correlated
 
-    def steps(self) -> tuple[Callable[..., None], Callable[..., bool]]:
-        return self.predict, self.update
+    def handle(self) -> None:
+        return None
 
     def predict(self, *args: Any, **kwargs: Any) -> None:
         given, own = self._helper.predict(*args, **kwargs), self._model
-        u, F, Q, B = (mine if a is None else a for a, mine in zip(given, (None, own.F, own.Q, own.B), strict=True))
+        u, F, Q, B = (
+            mine if a is None else a
+            for a, mine in zip(given, (None, own.F, own.Q, own.B), strict=True)
+        )
         assert F is not None and Q is not None
-        slots = None if self._correlated is None else read_slots(self._correlated, own.H, own.R, own.d)
+        slots = (
+            None if self._correlated is None else read_slots(self._correlated, own.H, own.R, own.d)
+        )
         form = self._copy(*given)
         try:
             with np.errstate(all="ignore"):
@@ -70,11 +86,18 @@ class Stream:
     def update(self, *args: Any, **kwargs: Any) -> bool:
         z, H, R, same_sensor, gate = self._helper.update(*args, **kwargs)
         own = self._model
-        measurement = z, own.H if H is None else H, own.R if R is None else R, own.d if same_sensor else None
+        measurement = (
+            z,
+            own.H if H is None else H,
+            own.R if R is None else R,
+            own.d if same_sensor else None,
+        )
         before = self._copy(z, H, R)
         try:
             with np.errstate(all="ignore"):
-                form, updated, rejected = _filter.gated_update(before, read_slots(*measurement), gate)
+                form, updated, rejected = _filter.gated_update(
+                    before, read_slots(*measurement), gate
+                )
                 last = *_filter.prediction(before, *measurement), updated.gain, float(updated.nis)
                 form = _filter.settled(form, self._code)
         except StepError as error:
@@ -88,9 +111,17 @@ class Stream:
     def _copy(self, *incoming: Array | None) -> Form:
         """A form to step, which is complex if anything that it will meet is."""
         form = copy.copy(self._form)
-        if any(np.iscomplexobj(array) for array in incoming if array is not None) and not np.iscomplexobj(form.x):
+        if any(
+            np.iscomplexobj(array) for array in incoming if array is not None
+        ) and not np.iscomplexobj(form.x):
             x, spread, rooted, unknown, _ = self.save()
-            form = _filter.start(form.code, x + 0j, spread + 0j, rooted, None if unknown is None else unknown.astype(complex))
+            form = _filter.start(
+                form.code,
+                x + 0j,
+                spread + 0j,
+                rooted,
+                None if unknown is None else unknown.astype(complex),
+            )
         if isinstance(form, SquareRoot):
             form.take_link()
         return form

@@ -8,7 +8,7 @@
 namespace kalmix::detail {
 
 template <class Body>
-KALMIX_NOINLINE void out_of_line(const Body body) {
+KALMIX_NOINLINE void out_of_line(const Body& body) {
   body();
 }
 

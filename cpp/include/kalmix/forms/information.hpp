@@ -145,6 +145,7 @@ class InformationForm {
     for (Index j = 0; j < n; ++j) right_(j, j) = Scalar(1);
     state.least_share = 1;
     for (Index j = 0; j < n; ++j) {
+      if (real_part(A(j, j)) * std::numeric_limits<Real>::min() > 1) return Status::overflow;
       const Real pivot = real_part(left_(j, j)), share = pivot / real_part(A(j, j));
       if (!is_finite(pivot)) return Status::overflow;
       if (!(pivot > 0 && share > 4 * static_cast<Real>(n) * epsilon<Scalar>))

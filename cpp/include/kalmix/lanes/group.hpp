@@ -57,6 +57,18 @@ class GroupInputs {
                 : z;
   }
 
+  /// Asks for step t of the series that the next group will have. A short series ends before the
+  /// processor has noticed the pattern by itself.
+  KALMIX_INLINE void prefetch([[maybe_unused]] Index t) const {
+#if defined(__GNUC__)
+    const Index ahead =
+        (Lanes::count * p_.z.series_stride + t * p_.z.time_stride) * Index{sizeof(double)};
+    for (const double* z : z_) {
+      __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::intptr_t>(z) + ahead));
+    }
+#endif
+  }
+
   /// B u + c for the move out of step t.
   KALMIX_NOINLINE void offset(Lanes* to, Index t) const {
     const Index e = t + p_.predict_first;

@@ -128,6 +128,7 @@ class Replay final : public GroupTail {
         const double* F = p_.F[t - 1 + p_.predict_first];
         for (Index i = 0; i < n; ++i) next[i] = combine(offset[i], F + i * n, 1, x, n);
       }
+      if (t % 2 == 0) inputs_.prefetch(t);
       const double *H = p_.H[t], *table = gains_[t];
       for (Index j = 0; j < m; ++j) {
         Lanes value = inputs_.measurement(t, j);

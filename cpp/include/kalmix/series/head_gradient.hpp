@@ -39,10 +39,8 @@ class HeadGradient {
 
   /// Records the moments of step t, as if u were given.
   void keep(Index t, const DiffuseForm<Scalar>& form) {
-    const Moments<Scalar> given = form.state.given.moments(true);
-    copy(space_, tape_.mean(t), given.mean);
+    tape_.keep(space_, t, form.state.given.moments(true));
     copy(space_, tape_.mean(t) + space_.rows(), form.state.A.data(), form.unknowns());
-    copy(space_, tape_.cov(t), given.cov, space_.rows());
   }
 
   /// `form` stands at step `last` with u not folded; `pull` is null if no tail follows.

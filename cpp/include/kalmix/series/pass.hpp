@@ -4,9 +4,7 @@
 #include <optional>
 
 #include "kalmix/series/details.hpp"
-#include "kalmix/series/settling.hpp"
-#include "kalmix/series/steps.hpp"
-#include "kalmix/series/tape.hpp"
+#include "kalmix/series/shortcut.hpp"
 
 namespace kalmix::detail {
 
@@ -77,17 +75,15 @@ class Pass {
       if constexpr (Form::can_freeze) {
         if (!freezes || steps.sensor.count() < steps.sensor.m()) {
           settling_.restart();
-        } else if (settling_.settled(form.state.P.data(), form.space.n(), form.space.rows(),
-                                     gains.weight, steps.sensor.m())) {
-          const auto go = [&](auto few) {
-            return coast<decltype(few)::value>(t, end, out, gains, tape);
-          };
-          if constexpr (Form::Space::small) {
-            t = with_few(steps.sensor.m(), go);
-          } else {
-            t = go(Count<Dynamic>{});
-          }
+          continue;
+        }
+        const Shortcut<Form> shortcut{form, steps, score, task_.problem, stretch.series, out, tape};
+        if (settling_.settled(form.state.P.data(), form.space.n(), form.space.rows(), gains.weight,
+                              steps.sensor.m())) {
+          t = shortcut.coast(t, end, gains);
           if (!form.settle() || !is_finite(score.squares)) return {Status::overflow, t};
+        } else if (t > stretch.first) {
+          t = shortcut.cruise(t, end, settling_);
         }
       }
     }
@@ -96,56 +92,7 @@ class Pass {
 
  private:
   KALMIX_INLINE void keep(Tape<Scalar>& tape, Index t) {
-    if constexpr (!Form::rooted) {
-      copy(form.space, tape.mean(t), form.state.x.data());
-      copy(form.space, tape.cov(t), form.state.P.data(), form.space.rows());
-    }
-  }
-
-  /// Moves the mean alone, with the gains of step `last`, until a gap. Returns the last step done.
-  /// M is the number of measurements, or `Dynamic`.
-  template <int M>
-  KALMIX_NOINLINE Index coast(Index last, Index end, const Outputs<Scalar>& out,
-                              const Gains<Scalar> gains, Tape<Scalar>* tape) {
-    const auto space = form.space;
-    const Sensor<Scalar>& sensor = steps.sensor;
-    const Transition<Scalar>& move = steps.transition(last - 1);
-    const auto z = task_.problem.z.of(stretch.series), d = task_.problem.d.of(stretch.series);
-    const Index m = M == Dynamic ? sensor.m() : M;
-    const bool offset_varies = task_.problem.offset_varies();
-    typename Form::Space::Vector x = form.state.x, next = x;
-    Eigen::Matrix<Scalar, M, 1> values;
-    values.resize(m);
-    Real squares = 0;
-    Index t = last + 1;
-    for (; t < end; ++t) {
-      if (KALMIX_UNLIKELY(offset_varies)) steps.transition(t - 1);
-      sensor.template whiten<M>(values.data(), z[t], d[t]);
-      apply(space, next.data(), move.F.data(), x.data(), move.offset.data(), space.n());
-      Real nis = 0;
-      for (Index s = 0; s < m; ++s) {
-        const Scalar innovation = values[s] -= dot(space, sensor.row(s), next.data());
-        add_scaled(space, next.data(), gains.gain + s * space.rows(), innovation);
-        nis += real_part(conjugate(innovation) * (innovation * gains.weight[s]));
-      }
-      // A gap makes this NaN. The full step deals with that, and with whatever else is not finite.
-      if (KALMIX_UNLIKELY(!(nis < infinity<Scalar>))) break;
-      copy(space, x.data(), next.data());
-      squares += nis;
-      store(space, out, t, Moments<Scalar>{x.data(), form.state.P.data()});
-      if (out.nis) *out.nis[t] = nis;
-      if (tape) {
-        tape->source(t) = last;
-        copy(space, tape->mean(t), x.data());
-        for (Index s = 0; s < m; ++s) tape->gains(t).innovation[s] = values[s];
-      }
-    }
-    const Index done = t - 1 - last;
-    form.state.x = x;
-    score.squares += squares;
-    score.count += done * m;
-    for (Index s = 0; s < m; ++s) score.logs -= static_cast<Real>(done) * std::log(gains.weight[s]);
-    return t - 1;
+    if constexpr (!Form::rooted) tape.keep(form.space, t, form.moments(true));
   }
 
   KALMIX_NOINLINE void before_update(Index t, const Outputs<Scalar>& out) {

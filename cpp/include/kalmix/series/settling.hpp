@@ -14,7 +14,10 @@ class Settling {
  public:
   using Real = RealOf<Scalar>;
 
-  KALMIX_INLINE void restart() { run_ = 0, due_ = 16, taken_ = -1; }
+  KALMIX_INLINE void restart() { run_ = 0, due_ = first_look, taken_ = -1; }
+
+  /// Counts a step if the matrix need not be looked at after it, and says whether it did.
+  KALMIX_INLINE bool skip() { return run_ + 1 < due_ && ++run_; }
 
   /// Call once a step with the matrix, and with `count` positive numbers that must settle too.
   KALMIX_INLINE bool settled(const Scalar* A, Index n, Index rows, const Real* extra, Index count) {
@@ -54,7 +57,9 @@ class Settling {
     return true;
   }
 
-  Index run_ = 0, due_ = 16, taken_ = -1;
+  static constexpr Index first_look = 32;
+
+  Index run_ = 0, due_ = first_look, taken_ = -1;
   MatrixX<Scalar> snapshot_;
   VectorX<Real> extra_, deviation_;
 };

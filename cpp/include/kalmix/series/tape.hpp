@@ -41,6 +41,12 @@ class Tape {
             innovation_.data() + (t - first_) * m_ * columns_};
   }
 
+  template <class Space>
+  KALMIX_INLINE void keep(const Space& space, Index t, const Moments<Scalar>& state) {
+    copy(space, mean(t), state.mean);
+    copy(space, cov(t), state.cov, space.rows());
+  }
+
   /// Records step t as if its measurement had told nothing.
   KALMIX_NOINLINE void blank(Index t) {
     const Gains<Scalar> slots = gains(t);

@@ -113,12 +113,16 @@ class Sensor {
     const Index m = this->m();
     Index* present = present_.data();
     Index count = 0;
+    Scalar* value = value_.data();
+    bool finite = true;
     for (Index i = 0; i < m; ++i) {
-      present[count] = i;
-      count += !is_nan(z[i]);
+      const Scalar entry = z[i];
+      present[count] = i, value[count] = d ? entry - d[i] : entry;
+      count += !is_nan(entry);
+      finite &= is_nan(entry) != is_finite(entry);
     }
     count_ = count;
-    if (count == 0) return true;
+    if (count == 0 || !finite) return finite;
     ready_ = count == m;
     if (diagonal_) {
       slot_.swap(present_);
@@ -128,10 +132,7 @@ class Sensor {
         refactor();
       }
       if (stale_) mix(count);
-    }
-    if (is_finite(whiten<Dynamic>(value_.data(), z, d))) return true;
-    for (Index s = 0; s < count; ++s) {
-      if (!is_finite(z[component(s)])) return false;
+      whiten<Dynamic>(value, z, d);
     }
     return true;
   }

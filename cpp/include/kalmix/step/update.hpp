@@ -81,16 +81,24 @@ KALMIX_NOINLINE Innovation<Scalar> observe_exact(Form& form, const Scalar* h, Sc
   return {innovation, variance, 1 / variance, doubtful};
 }
 
-/// Takes the scalar measurement z = h' x + noise of variance r.
+/// Takes the scalar measurement z = h' x + noise of variance r > 0.
 template <class Form, class Scalar, class... Follower>
-KALMIX_INLINE Innovation<Scalar> observe(Form& form, const Scalar* h, RealOf<Scalar> r, Scalar z,
-                                         Follower&... follower) {
+KALMIX_INLINE Innovation<Scalar> observe_noisy(Form& form, const Scalar* h, RealOf<Scalar> r,
+                                               Scalar z, Follower&... follower) {
   const Scalar innovation = z - dot(form.space, h, form.state.x.data());
-  if (KALMIX_UNLIKELY(r == 0)) return observe_exact(form, h, innovation, follower...);
   const auto variance = form.project(h) + r;
   const auto weight = 1 / variance;
   form.absorb(h, r, weight, innovation, follower...);
   return {innovation, variance, weight};
+}
+
+/// The same where r may be 0.
+template <class Form, class Scalar, class... Follower>
+KALMIX_INLINE Innovation<Scalar> observe(Form& form, const Scalar* h, RealOf<Scalar> r, Scalar z,
+                                         Follower&... follower) {
+  if (KALMIX_UNLIKELY(r == 0))
+    return observe_exact(form, h, z - dot(form.space, h, form.state.x.data()), follower...);
+  return observe_noisy(form, h, r, z, follower...);
 }
 
 /// Leaves nothing half done in a form whose state is about to be replaced.

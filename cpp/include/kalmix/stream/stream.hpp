@@ -60,7 +60,8 @@ class Stream {
   /// The measurement that the next move's noise is correlated with; empty if there is none.
   std::vector<Scalar>& correlated() { return correlated_; }
 
-  KALMIX_INLINE Status predict(Move<Scalar> move) {
+  KALMIX_NOINLINE Status predict(const Move<Scalar>& asked) {
+    Move<Scalar> move = asked;
     if (KALMIX_UNLIKELY(!correlated_.empty())) move.z = correlated_.data();
     const bool watchful = automatic_ && (probation_ > 0 || !measured_ || move.F || move.Q);
     Status status = running_->predict(move, watchful && running_ == fast_.get());
@@ -75,7 +76,7 @@ class Stream {
     return status;
   }
 
-  KALMIX_INLINE Updated<Scalar> update(const Measurement<Scalar>& measurement) {
+  KALMIX_NOINLINE Updated<Scalar> update(const Measurement<Scalar>& measurement) {
     Updated<Scalar> updated = running_->update(measurement, score_, automatic_);
     if (KALMIX_UNLIKELY(updated.status != Status::ok)) {
       const bool curable =

@@ -1,0 +1,108 @@
+# Every target does its own set-up, in .venv and build/.
+
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+CPP := $(shell find cpp benchmarks examples -name '*.[ch]pp')
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard cpp/bindings/*) $(shell find cpp/include -type f)
+EIGEN = $$($(BIN)/python -m cmeel cmake)
+INCLUDES = -Icpp/include -isystem $(EIGEN)/include/eigen3
+PIP_BUILD = $(BIN)/python -m pip install --quiet --no-build-isolation --no-deps
+
+.PHONY: demo test test-python test-cpp lint format bench bench-cpp accuracy sweep soak sanitize \
+        cortex-m4 test-aarch64 clean
+
+demo: .venv/demo .venv/kalmix
+	$(BIN)/python examples/co2.py
+
+test: test-cpp test-python
+
+# The second run is on the portable module, and leaves out what cannot depend on it.
+test-python: .venv/test .venv/kalmix
+	$(BIN)/python -m pytest
+	KALMIX_ISA=portable $(BIN)/python -m pytest -k "not reference and not docs and not examples and not dask"
+
+test-cpp: .venv/build
+	$(call cpp_project,cpp,-DKALMIX_TESTS=ON,)
+	$(BIN)/ctest --test-dir build/cpp --output-on-failure
+
+lint: .venv/lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	$(BIN)/mypy
+
+format: .venv/lint
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+	$(BIN)/clang-format -i $(CPP)
+
+bench: .venv/peers .venv/kalmix
+	$(BIN)/python -m pytest benchmarks -W ignore --benchmark-quiet
+
+accuracy: .venv/peers .venv/kalmix
+	$(BIN)/python benchmarks/accuracy.py
+
+sweep: .venv/peers .venv/kalmix
+	$(BIN)/python benchmarks/sweep.py
+
+bench-cpp: .venv/build
+	mkdir -p build
+	$(CXX) -std=c++17 -O2 -DNDEBUG $(CXXFLAGS) $(INCLUDES) benchmarks/embedded.cpp -o build/embedded
+	build/embedded
+	@nm --demangle --size-sort --radix=d build/embedded | awk -f benchmarks/code_size.awk
+
+soak: .venv/test .venv/kalmix
+	$(call cpp_project,cpp,-DKALMIX_TESTS=ON,)
+	build/cpp/cpp/tests/test_drift 10000000
+	$(BIN)/python benchmarks/soak.py
+
+# The instrumented package goes to a folder of its own, and -S keeps the usual one out of sight.
+sanitize: .venv/test
+	$(PIP_BUILD) --upgrade --target build/sanitize/site . -Cbuild-dir=build/sanitize/build \
+	    -Ccmake.define.KALMIX_SANITIZE=ON -Cinstall.strip=false
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+	PYTHONPATH=build/sanitize/site:$$($(BIN)/python -c "import site; print(site.getsitepackages()[0])") \
+	    $(BIN)/python -S -m pytest --capture=sys -m "not subprocess" -k "not reference"
+
+cortex-m4: .venv/build
+	$(call needs,arm-none-eabi-g++,gcc-arm-none-eabi libstdc++-arm-none-eabi-newlib)
+	mkdir -p build
+	arm-none-eabi-g++ -std=c++17 -Os -DNDEBUG -mcpu=cortex-m4 -mthumb -mfloat-abi=hard \
+	    -mfpu=fpv4-sp-d16 -fno-exceptions -fno-rtti -fno-threadsafe-statics -fno-math-errno \
+	    -ffunction-sections -fdata-sections -Wl,--gc-sections --specs=nano.specs --specs=nosys.specs \
+	    $(INCLUDES) examples/embedded/tracker.cpp -o build/tracker.elf
+	arm-none-eabi-size build/tracker.elf
+	@! arm-none-eabi-nm build/tracker.elf | grep -E ' (_?malloc(_r)?|__cxa_throw)$$'
+
+test-aarch64: .venv/build
+	$(call needs,aarch64-linux-gnu-g++,g++-aarch64-linux-gnu)
+	$(call needs,qemu-aarch64,qemu-user)
+	$(call cpp_project,aarch64,-DKALMIX_TESTS=ON,-DCMAKE_SYSTEM_NAME=Linux \
+	    -DCMAKE_SYSTEM_PROCESSOR=aarch64 -DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++ \
+	    -DCMAKE_EXE_LINKER_FLAGS=-static -DCMAKE_CROSSCOMPILING_EMULATOR=qemu-aarch64)
+	$(BIN)/ctest --test-dir build/aarch64 --output-on-failure
+
+clean:
+	rm -rf .venv build
+
+needs = @command -v $(1) > /dev/null || { echo "This needs $(1). On Debian: apt-get install $(2)"; exit 1; }
+cpp_project = $(BIN)/cmake -S . -B build/$(1) -G Ninja --log-level=WARNING -DCMAKE_PREFIX_PATH=$(EIGEN) $(2) $(3) \
+    && $(BIN)/cmake --build build/$(1)
+
+.venv/pip:
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "pip>=25.1"
+	touch $@
+
+# One stamp for each dependency group of pyproject.toml.
+.venv/build .venv/demo .venv/test .venv/lint .venv/peers: .venv/%: pyproject.toml | .venv/pip
+	$(BIN)/python -m pip install --quiet --group $*
+	touch $@
+
+.venv/kalmix: $(BUILD_INPUTS) | .venv/build
+	@echo "Compiling kalmix; the first time takes two or three minutes."
+	$(PIP_BUILD) --editable . -Cbuild-dir=build/python -Ccmake.define.KALMIX_WERROR=$(if $(CI),ON,OFF)
+	touch $@

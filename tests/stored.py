@@ -1,0 +1,97 @@
+"""One object of each kind that can be stored, and what each must still do.
+
+Run this file to write the sample of a new format version; those of old versions stay as they are.
+"""
+
+import operator
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+import kalmix as km
+
+Z = np.array([1.0, 2.5, np.nan, 3.5, 6.0, 5.5, 8.0, 8.5, 11.0, 10.5, 13.0, 14.5])
+
+
+def objects():
+    import pandas as pd
+
+    model = km.Model(
+        [[1, 1], [0, 0.9]],
+        [1, 0],
+        [0.5, 0.1],
+        2,
+        B=[0, 1],
+        S=[[0.3], [0]],
+        x0=[1, 2],
+        state_names=["a", "b"],
+    )
+    continuous = km.ContinuousModel([[0, 1], [0, -1]], [1, 0], 1, 2, R_density=3, P0=[4, np.inf])
+    dated = pd.Series(Z, pd.date_range("2020-01-01", periods=12, freq="D", tz="UTC"), name="level")
+    result = model.smooth(dated, np.ones(12), keep="all", gate=50)
+    kf, lagged, bank = (
+        km.KalmanFilter(model),
+        km.FixedLagSmoother(model, 2),
+        km.FilterBank(model.replace(S=None, P0=3)),
+    )
+    kf.update(1.5)
+    for value in Z[:5]:
+        lagged.update(value, 1.0)
+    bank.add([[1, 2], [3, 4], [5, 6]], R=5)
+    bank.remove(1)
+    return {
+        "model": model,
+        "structured": km.models.random_walk(2, 3) + km.models.ar([0.5]),
+        "continuous": continuous,
+        "result": result,
+        "batch": model.filter(np.stack([Z, 2 * Z])[..., None]),
+        "forecast": result.forecast(2),
+        "filter": kf,
+        "fixed_lag": lagged,
+        "bank": bank,
+        "extended": km.ExtendedKalmanFilter(operator.pos, operator.neg, 1, 2, x0=[1.0], P0=3),
+        "steady": model.steady_state(),
+        "continuous_steady": continuous.steady_state(),
+        "covariances": model.covariances(4),
+        "bucy": continuous.kalman_bucy(Z, times=range(12)),
+        "fit": km.models.random_walk().fit(Z),
+        "diagnostics": result.diagnostics(),
+        "check": km.CrossCheck(ok=True, worst=0.5, where="loglik", differences={}),
+    }
+
+
+USES = {
+    "model": lambda model: model.smooth(Z, np.ones(12)).mean,
+    "structured": lambda model: model.with_parameters(level=1).loglik(Z),
+    "continuous": lambda model: model.filter(Z, times=np.arange(12) ** 2).mean,
+    "result": lambda r: [
+        *r.lag_cov.ravel(),
+        *r.forecast(2).mean.ravel(),
+        r.diagnostics().nis.mean,
+        r.to_pandas().index[-1].value,
+    ],
+    "batch": lambda r: r.model.filter(np.ones((2, 1, 1)), after=r).mean + r.cov[:, -1:, 0],
+    "forecast": lambda f: [
+        *f.to_pandas()["b"],
+        *f.measurement_std.ravel(),
+        f.to_pandas().index[0].value,
+    ],
+    "filter": lambda kf: [*kf.gain.ravel(), kf.predict(1.0) or kf.update(4.0), *kf.mean, kf.loglik],
+    "fixed_lag": lambda smoother: smoother.update(7.0)[0],
+    "bank": lambda bank: [*bank.distances([1.0]).ravel(), *bank.ids, bank.add([0, 0])],
+    "extended": lambda ekf: [ekf.update(2.0), *ekf.mean],
+    "steady": lambda steady: steady.filter(Z).mean,
+    "continuous_steady": lambda steady: steady.return_difference(1.0),
+    "covariances": lambda iteration: iteration.gain,
+    "bucy": lambda result: result.mean,
+    "fit": lambda fit: np.round([fit.aic, fit.model.loglik(Z), fit.converged], 4),
+    "diagnostics": lambda tests: [*tests.ljung_box.statistic, tests.nis.mean],
+    "check": lambda check: check.worst,
+}
+
+if __name__ == "__main__":
+    from kalmix._stored import FORMAT
+
+    with (Path(__file__).parent / "data" / f"format{FORMAT}.pickle").open("xb") as file:
+        pickle.dump(objects(), file, protocol=4)

@@ -1,0 +1,78 @@
+"""The code in the README, the manual, the docstrings and the examples runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import kalmix as km
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [
+    module.name
+    for module in pkgutil.iter_modules([str(ROOT / "python" / "kalmix")])
+    if not module.ispkg
+]
+PRINTED = {
+    "co2": "level 371.860",
+    "nile": "1469",
+    "water_tank": "not consistent",
+    "tuning": "parabola",
+    "fusion": "both",
+}
+
+
+@pytest.fixture(autouse=True)
+def in_a_clean_place(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text, names = page.read_text(), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, str(page), "exec"), names)
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstrings(name):
+    module = importlib.import_module(f"kalmix.{name}")
+    assert (
+        doctest.testmod(
+            module, extraglobs={"km": km, "np": np}, optionflags=doctest.ELLIPSIS
+        ).failed
+        == 0
+    )
+
+
+def test_every_public_name_is_in_the_manual():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    for module in (km, km.models, km.plots):
+        for name in module.__all__:
+            public = getattr(module, name)
+            members = (
+                [m for m in dir(public) if m[0] != "_"]
+                if isinstance(public, type) and not issubclass(public, Exception)
+                else []
+            )
+            assert [word for word in (name, *members) if not re.search(rf"\b{word}\b", text)] == []
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.name
+)
+def test_examples(script, tmp_path, capsys):
+    runpy.run_path(str(script))
+    assert PRINTED[script.stem] in capsys.readouterr().out
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000

@@ -1,0 +1,60 @@
+"""Pickles and copies, of today and of every earlier format."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pytest
+
+import kalmix as km
+from helpers import ROOT, close
+from kalmix._stored import FORMAT, restore
+from stored import USES, objects
+
+
+class OnlyPlainData(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert (module, name) == ("kalmix._stored", "restore") or module.split(".")[0] in (
+            "numpy",
+            "_operator",
+        )
+        return super().find_class(module, name)
+
+
+def assert_behave_as_new(loaded):
+    fresh = objects()
+    for name, stored in loaded.items():
+        assert type(stored) is type(fresh[name])
+        assert repr(stored)
+        close(np.asarray(USES[name](stored)), np.asarray(USES[name](fresh[name])))
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_sample_of_each_format_opens(version):
+    assert_behave_as_new(
+        pickle.loads((ROOT / "tests" / "data" / f"format{version}.pickle").read_bytes())
+    )
+
+
+def test_pickles_hold_plain_data(backend):
+    assert_behave_as_new(OnlyPlainData(io.BytesIO(pickle.dumps(objects()))).load())
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_copies_are_independent(duplicate):
+    originals = objects()
+    assert_behave_as_new({name: duplicate(original) for name, original in originals.items()})
+    assert_behave_as_new(originals)
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(km.ModelError, match="upgrade kalmix"):
+        restore("Model", FORMAT + 1, {})
+
+
+def test_a_damaged_pickle_is_refused(backend):
+    kind, version, state = objects()["filter"].__reduce__()[1]
+    for damaged in ({}, state | {"state": (np.zeros(900), *state["state"][1:])}):
+        with pytest.raises(km.ModelError, match="damaged"):
+            restore(kind, version, damaged)
