@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import kalmix as km
+import peers
 from workloads import best_time, data, random_model
 
 
@@ -19,11 +20,12 @@ def test_short_call(start, benchmark, note):
     F, H, Q, R, z = model.F, model.H, model.Q, model.R, data(model, 10)
     prior = {"x0": model.x0, "P0": model.P0} if start == "known" else {}
     benchmark(lambda: km.Model(F, H, Q, R, **prior).filter(z))
-    note(
-        f"Build a 4-state model and filter 10 steps, {start} start",
-        f"{1e6 * benchmark.stats.stats.min:.0f} us",
-        "50 us",
+    ours, filterpy_step = (
+        benchmark.stats.stats.min,
+        best_time(peers.streams(model, z)["filterpy"]) / 10,
     )
+    measured = f"{1e6 * ours:.0f} us, {ours / filterpy_step:.1f} filterpy steps"
+    note(f"Build a 4-state model and filter 10 steps, {start} start", measured, "50 us, 1.5 steps")
 
 
 def peak_growth(call):

@@ -11,7 +11,7 @@ from kalmix import _backend, _matrices
 from kalmix._convert import REAL, as_numbers, finite, frozen, gate_value, owned
 from kalmix._errors import ModelError, step_error
 from kalmix._model import Model
-from kalmix._problem import Problem
+from kalmix._problem import Problem, control_matrix
 from kalmix._stored import Stored
 from kalmix._types import Array, Numbers
 
@@ -153,10 +153,8 @@ class FilterBank(Stored, kind="FilterBank"):
             if F is not None:
                 changes["F"] = _matrices.square(finite(F, "F", real=True), "F", len(own.F))
             if u is not None:
-                if own.B is None:
-                    raise ModelError("u was given, but the model has no B to apply it with")
-                u = np.atleast_1d(finite(u, "u", real=True))
-                if u.shape not in ((p := own.B.shape[1],), (k, p)):
+                p, u = control_matrix(own.B).shape[1], np.atleast_1d(finite(u, "u", real=True))
+                if u.shape not in ((p,), (k, p)):
                     raise _matrices.wrong_shape("u", u, f"({p},) or ({k}, {p})")
                 changes["u"] = u[..., None, :]
             mean, cov = np.empty(tracks["mean"].shape), np.empty(tracks["cov"].shape)

@@ -14,6 +14,7 @@ from kalmix._labels import Labels
 from kalmix._model import Model
 from kalmix._problem import read_controls, read_data
 from kalmix._result import Result, Source
+from kalmix._system import broadcast
 from kalmix._types import Array, Numbers
 
 
@@ -104,10 +105,8 @@ def forecast(result: Result, steps: int, u: Numbers, model: Model | None) -> For
         model = model._unchecked(predict_first=True)
     gaps = np.broadcast_to(np.full(model.n_measurements, np.nan), (steps, model.n_measurements))
     data = read_data(model._system, gaps, u)
-    data = (
-        data._replace(batch=np.broadcast_shapes(data.batch, np.shape(result.status)))
-        if last is None or steps == 0
-        else data
+    data = data._replace(
+        batch=broadcast({"the result": np.shape(result.status), "the future": data.batch})
     )
     source = Source(model, data, _series.resume(model, data, result, result.backend), 0.0)
     options = _engine.Options(_types.AUTO, bool(np.any(result.status)), result.backend, None)

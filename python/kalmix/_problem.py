@@ -63,9 +63,14 @@ def read_data(system: System, z: Numbers, u: Numbers) -> Data:
     return Data(z, u, batch_shape(system, z.shape[-2], u, {"z": z.shape[:-2]}))
 
 
-def read_controls(B: Array | None, u: Numbers) -> Array:
+def control_matrix(B: Array | None) -> Array:
     if B is None:
         raise ModelError("u was given, but the model has no B to apply it with")
+    return B
+
+
+def read_controls(B: Array | None, u: Numbers) -> Array:
+    B = control_matrix(B)
     p = B.shape[-1]
     given = finite(u, "u")
     array = given[..., None] if p == 1 and given.ndim < 2 else given

@@ -43,21 +43,19 @@ def solve(
 ) -> tuple[_engine.Run, Data]:
     """Runs a source, and returns its data with the batch that the start has broadcast it to."""
     system, data, start = source.model._system, source.data, source.start
-    matrices, predict_first, steps = system.matrices, system.predict_first, data
+    matrices, predict_first, u = system.matrices, system.predict_first, data.u
     if start is None:
-        steps, start = data, system.start
+        start = system.start
     else:
-        data = steps = data._replace(
-            batch=broadcast({"z": data.batch, "after": start.mean.shape[:-1]})
-        )
+        data = data._replace(batch=broadcast({"z": data.batch, "after": start.mean.shape[:-1]}))
         if predict_first:
             # The start has made the move into the first step already.
             matrices = Matrices._make(
                 _resume.without_first(array, name) if name in MOVES else array
                 for name, array in zip(Matrices._fields, matrices, strict=True)
             )
-            steps, predict_first = data._replace(u=_resume.without_first(data.u, "u")), False
-    problem = make_problem(matrices, steps, start, predict_first, source.gate)
+            u, predict_first = _resume.without_first(u, "u"), False
+    problem = make_problem(matrices, Data(data.z, u, data.batch), start, predict_first, source.gate)
     names = (
         *names,
         "loglik",

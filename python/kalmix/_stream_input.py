@@ -11,6 +11,7 @@ from kalmix._continuous import ContinuousModel
 from kalmix._convert import as_numbers, common_type, finite, gate_value, owned
 from kalmix._errors import ModelError, step_error
 from kalmix._model import Model
+from kalmix._problem import control_matrix
 from kalmix._system import Matrices
 from kalmix._times import read_dt
 from kalmix._types import Array, Numbers
@@ -26,8 +27,7 @@ def read_row(value: Numbers, name: str, size: int, why: str) -> Array:
 
 
 def read_control(B: Array | None, u: Numbers) -> Array:
-    if B is None:
-        raise ModelError("u was given, but the model has no B to apply it with")
+    B = control_matrix(B)
     return finite(read_row(u, "u", B.shape[1], f"B has shape {B.shape}"), "u")
 
 

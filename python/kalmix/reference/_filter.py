@@ -46,6 +46,8 @@ def gated_update(form: Form, slots: Slots, gate: float) -> tuple[Form, Updated, 
 
 def with_infinities(cov: Array, left: Array, right: Array) -> Array:
     """The covariance of two things that are free along these columns."""
+    if not left.size:
+        return cov
     free = clean_product(left, ct(right), NEGLIGIBLE)
     return np.where(free != 0, np.copysign(np.inf, free.real), cov)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from kalmix._problem import Problem
-from kalmix._system import CORE_AXES
+from kalmix._system import CORE_AXES, MOVES
 from kalmix._types import Array
 from kalmix.reference._step import Move, Slots, read_move, read_slots
 
@@ -28,6 +28,10 @@ class Series:
         self.problem, self.index = problem, index
         self.x0, self.P0 = _pick(problem.x0, 1, index), _pick(problem.P0, 2, index)
         self.unknown = _pick(problem.unknown, 2, index)
+        self._constant_move: Move | None = None
+        moving = ((getattr(problem, name), CORE_AXES[name]) for name in MOVES)
+        if problem.S is None and all(array is None or array.ndim == core for array, core in moving):
+            self._constant_move = self.move(0)
 
     def at(self, t: int, *names: str) -> list[Any]:
         return [
@@ -42,6 +46,8 @@ class Series:
 
     def move(self, t: int, measured: bool = True) -> Move:
         """Out of step t, which is -1 for a prior that lies before the first step."""
+        if self._constant_move is not None:
+            return self._constant_move
         F, Q, G, B, u, c = self.at(t + self.problem.predict_first, "F", "Q", "G", "B", "u", "c")
         if self.problem.S is None or t < 0 or not measured:
             return read_move(F, Q, G, B, u, c)

@@ -24,8 +24,8 @@ def run(problem: Problem, job: int, form: int, outputs: dict[str, Array], worker
     for index in range(problem.series):
         # An output that the series share is written by each, with the same numbers.
         out = {name: array[index % len(array), ...] for name, array in outputs.items()}
-        series = Series(problem, index)
         with np.errstate(all="ignore"):
+            series = Series(problem, index)
             out["report"][:] = _solve(series, job, form, out)
             if job == _types.GRADIENT and not out["report"][0]:
                 gradient(series, {name: array for name, array in out.items() if name[0] == "d"})
@@ -65,23 +65,26 @@ def _forward(
         form = _filter.start(code, series.x0, series.P0, problem.rooted, series.unknown)
         form.guarded = guarded
         for t in range(problem.steps):
+            if taped and isinstance(form, SquareRoot):
+                form.begin_link()
             move = series.move(t - 1, not rejected) if t > 0 or problem.predict_first else None
             if move is not None:
                 form.predict(move)
             if t == 0 and problem.absorbed:
                 continue
             slots = series.slots(t)
-            innovation, innovation_cov = _filter.prediction(form, *series.measurement(t))
-            _put(out, t, innovation=innovation, innovation_cov=innovation_cov)
-            _put(out, t, predicted_mean=form.moments()[0], predicted_cov=_filter.full_cov(form))
+            if "innovation" in out or "innovation_cov" in out:
+                innovation, innovation_cov = _filter.prediction(form, *series.measurement(t))
+                _put(out, t, innovation=innovation, innovation_cov=innovation_cov)
+            if "predicted_mean" in out or "predicted_cov" in out:
+                _put(out, t, predicted_mean=form.moments()[0], predicted_cov=_filter.full_cov(form))
             form, updated, rejected = _filter.gated_update(form, slots, problem.gate)
             loglik += updated.loglik
             cov = _filter.full_cov(form)
             _put(out, t, mean=form.moments()[0], cov=cov, std=np.sqrt(variances(cov)))
             _put(out, t, gain=updated.gain, nis=updated.nis, rejected=rejected)
-            link = form.take_link() if isinstance(form, SquareRoot) else None
             if taped:
-                steps.append(Step(copy.copy(form), move, link))
+                steps.append(Step(copy.copy(form), move))
             form = _filter.settled(form, code)
     except StepError as error:
         error.step = t

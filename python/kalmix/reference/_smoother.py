@@ -20,7 +20,6 @@ from kalmix.reference._step import Move, StepError
 class Step(NamedTuple):
     form: Form  # After the step's update.
     move: Move | None  # Into the step.
-    link: Link | None  # Back to the step before.
 
 
 class Smoothed(NamedTuple):
@@ -57,8 +56,8 @@ def _end(form: SquareRoot) -> tuple[Array, Array, Array]:
 
 def _rooted(steps: list[Step]) -> Iterator[tuple[SquareRoot, Link]]:
     for step in reversed(steps):
-        assert isinstance(step.form, SquareRoot) and step.link is not None
-        yield step.form, step.link
+        assert isinstance(step.form, SquareRoot) and step.form.link is not None
+        yield step.form, step.form.link
 
 
 def through_links(steps: list[Step]) -> Iterator[Smoothed]:

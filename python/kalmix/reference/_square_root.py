@@ -35,6 +35,7 @@ class Link(NamedTuple):
 
 class SquareRoot(Form):
     code = _types.SQRT
+    link: Link | None = None
 
     def __init__(self, x: Array, L: Array, unknown: Array | None) -> None:
         n = len(x)
@@ -43,7 +44,6 @@ class SquareRoot(Form):
         if unknown is not None and (q := np.count_nonzero(unknown[n : 2 * n].diagonal())):
             self.A = unknown[:n, :q]
             self.evidence = Evidence(unknown[n : n + q, :q], unknown[-2, :q], unknown[-1, :q].real)
-        self.take_link()
 
     def packed_unknown(self) -> Array:
         n, q = self.A.shape
@@ -52,22 +52,18 @@ class SquareRoot(Form):
         unknown[n : n + q, :q], unknown[-2, :q], unknown[-1, :q] = self.evidence
         return unknown
 
-    def take_link(self) -> Link | None:
-        """The link over all that has happened since the last call."""
+    def begin_link(self) -> None:
+        """From here on, `link` follows what happens to (e, u)."""
         size = sum(self.A.shape)
-        link, self.link = (
-            getattr(self, "link", None),
-            Link(np.zeros(size), np.eye(size), np.zeros((size, 0))),
-        )
-        return link
+        self.link = Link(np.zeros(size), np.eye(size), np.zeros((size, 0)))
 
     def _follow(self, offset: Array, from_e: Array, from_u: Array, noise: Array) -> None:
         """Records a change of e alone."""
-        n, q = self.A.shape
-        matrix = np.block([[from_e, from_u], [np.zeros((q, n)), np.eye(q)]])
-        self.link = self.link.then(
-            Link(np.pad(offset, (0, q)), matrix, np.pad(noise, ((0, q), (0, 0))))
-        )
+        if self.link is not None:
+            n, size = len(self.x), sum(self.A.shape)
+            rows, matrix = np.eye(size, n), np.eye(size, dtype=self.x.dtype)
+            matrix[:n] = np.hstack([from_e, from_u])
+            self.link = self.link.then(Link(rows @ offset, matrix, rows @ noise))
 
     def predict(self, move: Move) -> None:
         n = len(self.x)
@@ -115,6 +111,8 @@ class SquareRoot(Form):
         return Seen(innovation, variance, gain)
 
     def update(self, slots: Slots) -> Updated:
+        if not self.A.size:
+            return super().update(slots)
         volume = self.evidence.estimate().log_volume
         loglik, nis, gain = super().update(slots)
         u = self.evidence.estimate()
@@ -136,9 +134,10 @@ class SquareRoot(Form):
             clean_product(self.A, u.free, NEGLIGIBLE),
             Evidence.none(u.free.shape[1], self.x),
         )
-        old = np.vstack([turn[:n], u.root @ turn[n:]])
-        matrix = np.hstack([old[:, :n], np.pad(u.free, ((n, 0), (0, 0)))])
-        self.link = self.link.then(Link(np.pad(u.mean, (n, 0)), matrix, old[:, n:]))
+        if self.link is not None:
+            old = np.vstack([turn[:n], u.root @ turn[n:]])
+            matrix = np.hstack([old[:, :n], np.pad(u.free, ((n, 0), (0, 0)))])
+            self.link = self.link.then(Link(np.pad(u.mean, (n, 0)), matrix, old[:, n:]))
 
     def moments(self) -> tuple[Array, Array, Array]:
         if not self.A.size:

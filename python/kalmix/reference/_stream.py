@@ -122,8 +122,6 @@ class Stream:
                 rooted,
                 None if unknown is None else unknown.astype(complex),
             )
-        if isinstance(form, SquareRoot):
-            form.take_link()
         return form
 
     def moment(self, cov: bool) -> Array:

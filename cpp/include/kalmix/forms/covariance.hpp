@@ -64,6 +64,24 @@ class CovarianceForm {
     return seen;
   }
 
+  /// Two noisy scalars, one after the other; `done(slot, innovation)` follows each. The second is
+  /// projected on the old P and then corrected, so that it need not wait for the first's division.
+  template <class Done>
+  KALMIX_INLINE void take_two(const Scalar* const* h, const Real* r, const Scalar* z,
+                              const Done& done) {
+    const Real alone = project(h[1]) + r[1];
+    typename Space::Vector second = cross_;
+    const Innovation<Scalar> first = observe_noisy(*this, h[0], r[0], z[0]);
+    done(0, first);
+    const Scalar shared = dot(space, cross_.data(), h[1]), share = shared * first.weight;
+    add_scaled(space, second.data(), cross_.data(), -share);
+    cross_ = second;
+    const Real variance = alone - real_part(conjugate(shared) * share), weight = 1 / variance;
+    const Scalar innovation = z[1] - dot(space, h[1], state.x.data());
+    absorb(h[1], r[1], weight, innovation);
+    done(1, Innovation<Scalar>{innovation, variance, weight});
+  }
+
   /// h' P h
   KALMIX_INLINE Real project(const Scalar* h) {
     apply(space, cross_.data(), state.P.data(), h);

@@ -49,7 +49,7 @@ struct Lanes {
   KALMIX_INLINE Lanes if_present(Lanes then) const { return of(pack == pack ? then.pack : Pack{}); }
   /// 0 where this lies from `low` to `high`, and 1 elsewhere or if it is NaN.
   KALMIX_INLINE Lanes outside(Lanes low, Lanes high) const {
-    return of((pack >= low.pack) & (pack <= high.pack) ? Pack{} : Lanes(1).pack);
+    return of(((pack >= low.pack) & (pack <= high.pack)) ? Pack{} : Lanes(1).pack);
   }
 
  private:

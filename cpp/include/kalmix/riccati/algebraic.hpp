@@ -92,9 +92,9 @@ class AlgebraicRiccati {
       const bool stalled = !(error.overall < least / 2);
       if (error.overall <= std::max(least, epsilon<Scalar>))
         best = P_, loop = map_.F, least = error.overall;
-      if (error.entry <= 1e-14 + static_cast<Real>(algebra_.n()) * epsilon<Scalar> ||
-          (stalled && round > 1))
-        break;
+      // A slow closed loop makes more of a residual, so it is refined further.
+      const Real enough = doublings_ <= 10 ? 2e-13 : 1e-14;
+      if (error.entry <= enough || (stalled && round > 1)) break;
     }
     if (!(least <= 1e-8)) return -1;
     P_.swap(best);
@@ -111,7 +111,7 @@ class AlgebraicRiccati {
   /// Adds to P the solution of its error's equation.
   bool correct() {
     if (continuous_ && !to_discrete()) return false;
-    for (int step = 0; step < most_doublings; ++step) {
+    for (doublings_ = 0; doublings_ < most_doublings; ++doublings_) {
       const Real size = map_.F.squaredNorm();
       if (size < 1e-17) return P_ += map_.W, true;
       if (!is_finite(size) || !algebra_.redouble(map_)) break;
@@ -205,6 +205,7 @@ class AlgebraicRiccati {
   }
 
   bool continuous_, exact_ = false;
+  int doublings_ = 0;  ///< In the last correction.
   Algebra<Space> algebra_;
   JosephForm<Space> form_;
   RiccatiMap<Matrix> model_, map_;  ///< The model's Y is only its diagonal, roughly.

@@ -109,11 +109,15 @@ struct Shortcut {
       Real variances[M] = {}, nis = 0;
       const bool measured = !is_nan(sensor.template whiten<M>(values, z[t], d[t]));
       if (measured) {
-        KALMIX_EACH (s, M) {
-          const Innovation<Scalar> seen = observe_noisy(own, rows[s], noises[s], values[s]);
+        const auto done = [&](int s, const Innovation<Scalar>& seen) KALMIX_INLINE_LAMBDA {
           variances[s] = seen.variance;
           nis += real_part(conjugate(seen.value) * (seen.value * seen.weight));
           if (tape) own.record(tape->gains(t), s, seen);
+        };
+        if constexpr (M == 2) {
+          own.take_two(rows, noises, values, done);
+        } else {
+          done(0, observe_noisy(own, rows[0], noises[0], values[0]));
         }
       } else if (!is_nan(z[t][0]) || !is_nan(z[t][M - 1])) {
         break;
