@@ -103,6 +103,6 @@ cpp_project = $(BIN)/cmake -S . -B build/$(1) -G Ninja --log-level=WARNING -DCMA
 	touch $@
 
 .venv/kalmix: $(BUILD_INPUTS) | .venv/build
-	@echo "Compiling kalmix; the first time takes two or three minutes."
+	@echo "Compiling kalmix; the first time takes about three minutes."
 	$(PIP_BUILD) --editable . -Cbuild-dir=build/python -Ccmake.define.KALMIX_WERROR=$(if $(CI),ON,OFF)
 	touch $@

@@ -19,10 +19,10 @@ def assert_agree(ours, theirs, tolerance):
 
 @pytest.fixture
 def race(benchmark):
-    """Checks that all agree, then times kalmix between two timings of the fastest peer."""
+    """Checks that all agree, then times kalmix and the fastest peer in turn, twice each."""
 
     def run(name, target, steps, ours, peers, tolerance=1e-6):
-        expected, times = ours(), {}
+        expected, times, first = ours(), {}, best_time(ours, 0.6)
         for peer, call in peers.items():
             assert_agree(expected, call(), tolerance)
             for threads in (1, None):
@@ -34,7 +34,13 @@ def race(benchmark):
         with threadpoolctl.threadpool_limits(threads):
             theirs = min(times[fastest], best_time(peers[peer]))
         RACES.append(
-            (name, 1e9 * benchmark.stats.stats.min / steps, peer, 1e9 * theirs / steps, target)
+            (
+                name,
+                1e9 * min(first, benchmark.stats.stats.min) / steps,
+                peer,
+                1e9 * theirs / steps,
+                target,
+            )
         )
 
     return run
