@@ -25,7 +25,7 @@ def balanced_units(F: Array, W: Array, Y: Array) -> Array:
                 inward or min(outward, abs(F[i, i])),
                 outward or min(inward, abs(F[i, i])),
             )
-            if min(inward, outward) > 1e-150 and max(inward, outward) < 1e150:
+            if 1e-150 < inward < 1e150 and 1e-150 < outward < 1e150:
                 units[i] *= 2.0 ** int((np.log2(outward) - np.log2(inward)) / 2)
     return units
 
