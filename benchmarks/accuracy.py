@@ -11,9 +11,9 @@ from pathlib import Path
 import filterpy.kalman
 import numpy as np
 import pykalman
-from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import kalmix as km
+from peers import statsmodels_smoother
 
 
 def with_kalmix(form):
@@ -23,18 +23,7 @@ def with_kalmix(form):
 
 
 def with_statsmodels(model, z):
-    peer = KalmanSmoother(model.n_measurements, model.n_states)
-    peer.bind(z.copy())
-    for name, matrix in (
-        ("transition", model.F),
-        ("design", model.H),
-        ("state_cov", model.Q),
-        ("obs_cov", model.R),
-    ):
-        peer[name] = matrix.copy()
-    peer["selection"] = np.eye(model.n_states)
-    peer.initialize_known(model.x0.copy(), model.P0.copy())
-    r = peer.smooth()
+    r = statsmodels_smoother(model, z).smooth()
     return [
         (r.filtered_state.T, r.filtered_state_cov.T),
         (r.smoothed_state.T, r.smoothed_state_cov.T),

@@ -10,30 +10,34 @@ import warnings
 import numpy as np
 
 
+def statsmodels_smoother(model, z):
+    """The model and its data as a `KalmanSmoother`, at its default settings."""
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+    peer = KalmanSmoother(model.n_measurements, model.n_states)
+    peer.bind(z.copy())
+    for name, matrix in (
+        ("transition", model.F),
+        ("design", model.H),
+        ("state_cov", model.Q),
+        ("obs_cov", model.R),
+    ):
+        peer[name] = np.moveaxis(matrix, 0, -1).copy("F") if matrix.ndim > 2 else matrix.copy()
+    peer["selection"] = np.eye(model.n_states)
+    if np.isinf(model.P0).any():
+        peer.initialize_diffuse()
+    else:
+        peer.initialize_known(model.x0.copy(), model.P0.copy())
+    return peer
+
+
 def statsmodels(model, z, job="filter"):
     """`KalmanSmoother` used directly, storing only what is asked for, in each of its modes."""
     from statsmodels.tsa.statespace import kalman_filter as flags
-    from statsmodels.tsa.statespace.kalman_smoother import (
-        SMOOTHER_STATE,
-        SMOOTHER_STATE_COV,
-        KalmanSmoother,
-    )
+    from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV
 
     def prepare(mode):
-        peer = KalmanSmoother(model.n_measurements, model.n_states)
-        peer.bind(z.copy())
-        for name, matrix in (
-            ("transition", model.F),
-            ("design", model.H),
-            ("state_cov", model.Q),
-            ("obs_cov", model.R),
-        ):
-            peer[name] = np.moveaxis(matrix, 0, -1).copy("F") if matrix.ndim > 2 else matrix.copy()
-        peer["selection"] = np.eye(model.n_states)
-        if np.isinf(model.P0).any():
-            peer.initialize_diffuse()
-        else:
-            peer.initialize_known(model.x0.copy(), model.P0.copy())
+        peer = statsmodels_smoother(model, z)
         if mode != "plain":
             setattr(peer, f"filter_{mode}", True)
         if job == "filter":
