@@ -22,6 +22,7 @@ class CovarianceForm {
     typename Space::Vector x;
     typename Space::Matrix P;
     Variances peak;
+    Index delayed = 0;  ///< How many slots wait in the panels; none between steps.
   };
 
   Space space;
@@ -41,6 +42,7 @@ class CovarianceForm {
 
   template <class Mean, class Cov>
   Status assign(const Mean& mean, const Cov& cov) {
+    state.delayed = 0;
     for (Index j = 0; j < space.n(); ++j) {
       state.x[j] = mean[j];
       state.peak[j] = Real(0);
@@ -58,10 +60,8 @@ class CovarianceForm {
   }
 
   KALMIX_INLINE Innovation<Scalar> take(const Scalar* h, Real r, Scalar z) {
-    if (delays && r == 0) flush(), delayed_ = -1;
-    const Innovation<Scalar> seen = observe(*this, h, r, z);
-    if (delays && (delayed_ < 0 || delayed_ == panel)) flush();
-    return seen;
+    if (delays && r == 0) flush();  // An exact measurement reads the variances themselves.
+    return observe(*this, h, r, z);
   }
 
   /// Two noisy scalars, one after the other; `done(slot, innovation)` follows each. The second is
@@ -86,7 +86,7 @@ class CovarianceForm {
   KALMIX_INLINE Real project(const Scalar* h) {
     apply(space, cross_.data(), state.P.data(), h);
     if constexpr (delays) {
-      for (Index j = 0; j < delayed_; ++j) {
+      for (Index j = 0; j < state.delayed; ++j) {
         add_scaled(space, cross_.data(), delayed_gain(j), -dot(space, delayed_cross(j), h));
       }
     }
@@ -97,9 +97,13 @@ class CovarianceForm {
   KALMIX_INLINE void absorb(const Scalar* h, Real r, Real weight, Scalar innovation) {
     set_scaled(space, gain.data(), cross_.data(), weight);
     add_scaled(space, state.x.data(), gain.data(), innovation);
-    if (delays && delayed_ >= 0) {
-      copy(space, delayed_gain(delayed_), gain.data());
-      return copy(space, delayed_cross(delayed_++), cross_.data());
+    if constexpr (delays) {
+      if (r != 0) {
+        copy(space, delayed_gain(state.delayed), gain.data());
+        copy(space, delayed_cross(state.delayed), cross_.data());
+        if (++state.delayed == panel) flush();
+        return;
+      }
     }
     subtract_outer(space, state.P.data(), gain.data(), cross_.data());
     if constexpr (Joseph) {
@@ -157,11 +161,11 @@ class CovarianceForm {
   KALMIX_INLINE void flush() {
     if constexpr (delays) {
       Scalar* P = state.P.data();
-      if (delayed_ > 0) {
+      if (state.delayed > 0) {
         multiply<adjoint_right | lower_only | subtracted>(space, P, delayed_gain(0),
-                                                          delayed_cross(0), P, delayed_);
+                                                          delayed_cross(0), P, state.delayed);
       }
-      delayed_ = 0;
+      state.delayed = 0;
     }
     mirror(space, state.P.data());
   }
@@ -175,7 +179,6 @@ class CovarianceForm {
   typename Space::Vector cross_;
   typename Space::Matrix work_;
   Eigen::Matrix<Scalar, delays ? Dynamic : 0, 1> panels_;
-  Index delayed_ = 0;  ///< How many slots wait in the panels; -1 while none may.
 };
 
 template <class Space>

@@ -91,7 +91,7 @@ class TailIn final : public Tail<typename Form::Scalar> {
       pass_.form.predict(pass_.steps.transition(last_move));
       sensor.read(VectorX<Scalar>::Zero(sensor.m()).eval().data());
       for (Index s = 0; s < sensor.count(); ++s) {
-        if (sensor.noise(s) == 0 && observe_exact(pass_.form, sensor.row(s), Scalar(0)).doubtful)
+        if (sensor.noise(s) == 0 && pass_.form.take(sensor.row(s), 0, Scalar(0)).doubtful)
           return true;
       }
     }
