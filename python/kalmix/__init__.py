@@ -21,9 +21,10 @@ from kalmix._extended import ExtendedKalmanFilter
 from kalmix._fit import Fit, fit
 from kalmix._fixed_lag import FixedLagSmoother
 from kalmix._forecast import Forecast
+from kalmix._lyapunov import dlyap, lyap
 from kalmix._model import Model
 from kalmix._result import Result
-from kalmix._riccati import dlqr, dlyap, lqr, lyap, solve_care, solve_dare
+from kalmix._riccati import dlqr, lqr, solve_care, solve_dare
 from kalmix._steady import Covariances, SteadyState
 from kalmix._stream import KalmanFilter
 from kalmix._structure import is_controllable, is_detectable, is_observable, is_stabilizable

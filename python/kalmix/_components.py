@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmix._errors import ModelError, NoSteadyStateError
-from kalmix._riccati import lyapunov
+from kalmix._lyapunov import lyapunov
 from kalmix._types import Array
 
 

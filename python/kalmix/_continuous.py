@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from kalmix import _matrices, _prior, _riccati, _sampled, _types
+from kalmix import _lyapunov, _matrices, _prior, _sampled, _types
 from kalmix._convert import common_type, frozen
 from kalmix._errors import ModelError, NoSteadyStateError
 from kalmix._model import Model, describe
@@ -84,7 +84,7 @@ class ContinuousModel(Record, kind="ContinuousModel"):
         )
         if isinstance(P0, str) and P0 == "stationary":
             try:
-                P0 = _riccati.lyapunov(True, A, state_noise(Q, G))
+                P0 = _lyapunov.lyapunov(True, A, state_noise(Q, G))
             except NoSteadyStateError as error:
                 raise ModelError(
                     f"P0='stationary' needs a stable A: {error}; use P0='diffuse'"

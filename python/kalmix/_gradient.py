@@ -11,8 +11,8 @@ import numpy as np
 from kalmix import _engine, _memory, _types
 from kalmix._convert import REAL, adjoint, common_type
 from kalmix._errors import ModelError
+from kalmix._lyapunov import lyapunov
 from kalmix._problem import Data, make_problem, read_data
-from kalmix._riccati import lyapunov
 from kalmix._system import CORE_AXES
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The algebraic Riccati and Lyapunov equations, and the regulators that are their duals."""
+"""The algebraic Riccati equations, and the regulators that are their duals."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from kalmix import _backend, _matrices
 from kalmix._convert import COMPLEX, adjoint, common_type
 from kalmix._errors import ModelError, NoSteadyStateError, NumericalError
-from kalmix._structure import margins, unreached_modes
+from kalmix._structure import margins, mode_name, unreached_modes
 from kalmix._types import Array, Numbers
 
 # A closed loop that takes more squarings than this to shrink has a pole within about 1e-4 of the
@@ -32,10 +32,6 @@ _REGULATOR = _Words(
     "(A, B) is not stabilisable: no input reaches the mode at {}, which is not stable",
     "Q puts no cost on the mode at {}, which lies on the stability boundary",
 )
-
-
-def _mode(value: complex) -> str:
-    return f"{value.real:.6g}" if abs(value.imag) <= 1e-9 * abs(value) else f"{value:.6g}"
 
 
 def riccati(
@@ -83,7 +79,7 @@ def _examine(
     modes = unreached_modes(F.T, H.T)
     if (margin := margins(modes, F, continuous)).size and margin.min() <= 0:
         raise NoSteadyStateError(
-            "no steady state: " + words.unseen.format(_mode(modes[margin.argmin()]))
+            "no steady state: " + words.unseen.format(mode_name(modes[margin.argmin()]))
         )
     noise = _matrices.roots(Q)
     if S is not None:
@@ -95,7 +91,7 @@ def _examine(
     modes = unreached_modes(F, noise)
     if (margin := np.abs(margins(modes, F, continuous))).size and margin.min() == 0:
         raise NoSteadyStateError(
-            "no steady state: " + words.undriven.format(_mode(modes[margin.argmin()]))
+            "no steady state: " + words.undriven.format(mode_name(modes[margin.argmin()]))
         )
     if exact and not 0 <= squarings <= 22:
         raise NoSteadyStateError(
@@ -116,25 +112,6 @@ def inverse(cov: Array) -> Array:
     return np.asarray(
         np.linalg.pinv(cov / scale / scale[:, None], 1e-15, True) / scale / scale[:, None]
     )
-
-
-def lyapunov(continuous: bool, F: Array, Q: Array, backend: str | None = None) -> Array:
-    dtype = common_type(F, Q)
-    F, Q = F.astype(dtype, "C"), Q.astype(dtype, "C")
-    no_sensor = np.empty((0, len(F)), dtype), Q, np.empty((0, 0), dtype)
-    P, squarings = _backend.choose(backend)[0].solve_riccati(continuous, F, *no_sensor, None)
-    if not 0 <= squarings <= 44:
-        modes = np.linalg.eigvals(F)
-        worst = modes[np.argmax(modes.real if continuous else np.abs(modes))]
-        if margins(np.array([worst]), F, continuous)[0] <= 0:
-            raise NoSteadyStateError(
-                f"the mode at {_mode(worst)} is not stable, so its variance has no limit"
-            )
-        if squarings < 0:
-            raise NumericalError(
-                "the Lyapunov equation is too ill-conditioned for double precision"
-            )
-    return P
 
 
 def _solve(
@@ -202,30 +179,6 @@ def solve_care(
            [1.   , 1.414]])
     """
     return _solve(True, A, H, Q, R, S, backend)
-
-
-def dlyap(F: Numbers, Q: Numbers, *, backend: str | None = None) -> Array:
-    """The stationary covariance ``P = F P F' + Q`` of a stable F, ``(n, n)``.
-
-    Examples
-    --------
-    >>> km.dlyap(0.5, 3)
-    array([[4.]])
-    """
-    F = _matrices.square(F, "F")
-    return lyapunov(False, F, _matrices.covariance(Q, "Q", len(F)), backend)
-
-
-def lyap(A: Numbers, Q: Numbers, *, backend: str | None = None) -> Array:
-    """The stationary covariance, ``0 = A P + P A' + Q``, of a stable A, ``(n, n)``.
-
-    Examples
-    --------
-    >>> km.lyap(-0.5, 3)
-    array([[3.]])
-    """
-    A = _matrices.square(A, "A")
-    return lyapunov(True, A, _matrices.covariance(Q, "Q", len(A)), backend)
 
 
 def _regulator(

@@ -18,7 +18,7 @@ def unreached_modes(F: Array, B: Array) -> Array:
     """The eigenvalues of F outside the span of B, F B, F F B, ..., whatever the states' units."""
     n = len(F)
     coupling = np.abs(F - np.diag(F.diagonal()))
-    rate = _rate(F)
+    rate = typical_rate(F)
     # Each state is measured in units of the strongest path that reaches it.
     reach = np.abs(B).max(axis=1, initial=0)
     for _ in range(n - 1):
@@ -38,7 +38,7 @@ def unreached_modes(F: Array, B: Array) -> Array:
     return np.concatenate([cut_off, _merged(np.linalg.eigvals(adjoint(rest) @ F @ rest)) * rate])
 
 
-def _rate(F: Array) -> float:
+def typical_rate(F: Array) -> float:
     """A size of F that a change of units leaves alone."""
     return float(np.abs(np.linalg.eigvals(np.abs(F))).max()) or 1.0
 
@@ -51,8 +51,12 @@ def _merged(modes: Array) -> Array:
 
 def margins(modes: Array, F: Array, continuous: bool) -> Array:
     """How far inside the stable region each mode lies: 0 on its boundary, negative outside."""
-    margin = -modes.real / _rate(F) if continuous else 1 - np.abs(modes)
+    margin = -modes.real / typical_rate(F) if continuous else 1 - np.abs(modes)
     return np.where(np.abs(margin) <= (1e-13 if continuous else _BOUNDARY), 0, margin)
+
+
+def mode_name(value: complex) -> str:
+    return f"{value.real:.6g}" if abs(value.imag) <= 1e-9 * abs(value) else f"{value:.6g}"
 
 
 def _unseen(F: Numbers, H: Numbers) -> tuple[Array, Array]:

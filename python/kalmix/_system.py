@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmix import _backend, _matrices, _riccati
+from kalmix import _backend, _lyapunov, _matrices
 from kalmix._convert import COMPLEX, adjoint, common_type
 from kalmix._errors import ModelError, NoSteadyStateError
 from kalmix._prior import Start, diffuse_prior, read_prior
@@ -206,7 +206,7 @@ def _stationary(matrices: Matrices, lengths: dict[str, int]) -> Array:
     P = np.empty(F.shape, common_type(F, W))
     for place in np.ndindex(F.shape[:-2]):
         try:
-            P[place] = _riccati.lyapunov(False, F[place], W[place])
+            P[place] = _lyapunov.lyapunov(False, F[place], W[place])
         except NoSteadyStateError as error:
             raise ModelError(
                 f"P0='stationary' needs a stable F: {error}; use P0='diffuse'"
