@@ -101,7 +101,7 @@ class Joint:
 def high_precision(model, z, u=None):
     """Filter and smoother of a real model without S. A diffuse state has a variance of 1e100."""
     big, n = mpmath.mpf(10) ** 100, model.n_states
-    exact = np.vectorize(lambda x: big if x == np.inf else mpmath.mpf(float(x)), otypes=[object])
+    exact = np.vectorize(lambda x: big if x == np.inf else mpmath.mpf(x), otypes=[object])
     z = np.reshape(z, (len(z), -1))
     x, P, loglik, tape, lead = exact(model.x0), exact(model.P0), 0, [], int(model.predict_first)
     for t in range(len(z)):
@@ -128,7 +128,9 @@ def high_precision(model, z, u=None):
             )
             log_det = mpmath.log(mpmath.det(S))
             log_det -= (
-                mpmath.nint(log_det / mpmath.log(big)) * mpmath.log(big) * np.isinf(model.P0).any()
+                mpmath.nint(log_det / mpmath.log(big))
+                * mpmath.log(big)
+                * (np.inf == model.P0).any()
             )
             loglik -= (
                 int(present.sum()) * mpmath.log(2 * mpmath.pi) + log_det + v @ weight @ v
@@ -148,4 +150,15 @@ def high_precision(model, z, u=None):
         mean, cov = (np.array([step[i] for step in steps], float) for i in (0, 1))
         return mean, np.where(np.abs(cov) > 1e55, np.copysign(np.inf, cov), cov)
 
-    return SimpleNamespace(filtered=rounded(tape), smoothed=rounded(smoothed), loglik=float(loglik))
+    return SimpleNamespace(
+        filtered=rounded(tape), smoothed=rounded(smoothed), loglik=float(loglik), unrounded=loglik
+    )
+
+
+@mpmath.workdps(300)
+def high_precision_slope(model, z, name, change):
+    """The derivative of the log-likelihood as one matrix gains a multiple of `change`."""
+    names = ("F", "H", "Q", "R", "G", "c", "d", "x0", "P0", "n_states", "predict_first")
+    step, arrays = mpmath.mpf(10) ** -30, {key: getattr(model, key) for key in names}
+    moved = SimpleNamespace(**arrays | {name: arrays[name] + step * change.astype(object)})
+    return float((high_precision(moved, z).unrounded - high_precision(model, z).unrounded) / step)

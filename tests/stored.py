@@ -12,6 +12,7 @@ import numpy as np
 import kalmix as km
 
 Z = np.array([1.0, 2.5, np.nan, 3.5, 6.0, 5.5, 8.0, 8.5, 11.0, 10.5, 13.0, 14.5])
+SEASONS, CUT = np.r_[np.nan, 0.5, Z], 5
 
 
 def objects():
@@ -90,8 +91,23 @@ USES = {
     "check": lambda check: check.worst,
 }
 
+
+def half_known():
+    """Objects whose start is still partly diffuse, after the first `CUT` rows of `SEASONS`."""
+    model = km.models.local_linear_trend(0.1, 0.01) + km.models.seasonal(4) + km.models.ar([0.5])
+    kf, lagged = km.KalmanFilter(model), km.FixedLagSmoother(model, 1)
+    for value in SEASONS[:CUT]:
+        kf.update(value)
+        kf.predict()
+        lagged.update(value)
+    batch = np.stack([SEASONS, np.roll(SEASONS, 1), np.nan * SEASONS])[:, :CUT, None]
+    later = model.filter(SEASONS[3:CUT], after=model.filter(SEASONS[:3]))
+    return {"filter": kf, "fixed_lag": lagged, "later": later, "batch": model.filter(batch)}
+
+
 if __name__ == "__main__":
     from kalmix._stored import FORMAT
 
-    with (Path(__file__).parent / "data" / f"format{FORMAT}.pickle").open("xb") as file:
-        pickle.dump(objects(), file, protocol=4)
+    for name, sample in (("", objects()), ("-diffuse", half_known())):
+        with (Path(__file__).parent / "data" / f"format{FORMAT}{name}.pickle").open("xb") as file:
+            pickle.dump(sample, file, protocol=4)

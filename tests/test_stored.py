@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import kalmix as km
-from helpers import ROOT, close
+from helpers import ROOT, assert_moments, assert_same, close
 from kalmix._stored import FORMAT, restore
-from stored import USES, objects
+from stored import CUT, SEASONS, USES, half_known, objects
 
 
 class OnlyPlainData(pickle.Unpickler):
@@ -35,6 +35,24 @@ def test_a_sample_of_each_format_opens(version):
     assert_behave_as_new(
         pickle.loads((ROOT / "tests" / "data" / f"format{version}.pickle").read_bytes())
     )
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_half_known_start_of_each_format_goes_on(version, backend):
+    old = pickle.loads((ROOT / "tests" / "data" / f"format{version}-diffuse.pickle").read_bytes())
+    new, rest = half_known(), SEASONS[CUT:]
+    model = new["later"].model
+    assert_same(*(model.smooth(rest, after=each["later"]) for each in (old, new)))
+    assert_same(*(model.filter(rest[:, None], after=each["batch"]) for each in (old, new)))
+    for value in rest:
+        close(old["filter"].mean, new["filter"].mean)
+        for each in (old, new):
+            each["filter"].update(value)
+            each["filter"].predict()
+            each["fixed_lag"].update(value)
+        assert_same(old["filter"], new["filter"])
+        window = new["fixed_lag"].window()
+        assert_moments(old["fixed_lag"].window(), window.mean, window.cov)
 
 
 def test_pickles_hold_plain_data(backend):

@@ -33,7 +33,7 @@ Problem<Scalar> read_problem(const py::tuple& fields) {
   p.B = input(9, "B", moves, {n, p.controls}), p.c = input(10, "c", moves, {n});
   p.d = input(11, "d", p.steps, {m}), p.u = input(12, "u", moves, {p.controls});
   p.x0 = input(13, "x0", -1, {n}), p.P0 = input(14, "P0", -1, {n, n});
-  p.unknown = input(15, "unknown", -1, {2 * n + 2, n});
+  p.unknown = input(15, "unknown", -1, {Unknown<Scalar>::packed_rows(n), n});
   p.noise = input(16, "noise", p.steps, {p.draws, 2 * n});
   if (!p.z || !p.R || !p.x0 || !p.P0 || (p.u && !p.B) || (k != n && !p.G)) {
     refuse("the problem", "lacks a matrix");
@@ -61,8 +61,8 @@ Outputs<Scalar> read_outputs(const py::dict& arrays, const Problem<Scalar>& p) {
         take("loglik", out.loglik, -1, {}) || take("report", out.report, -1, {4}) ||
         take("mean", out.mean, T, {n}) || take("cov", out.cov, T, {n, n}) ||
         take("end_mean", out.end_mean, -1, {n}) || take("end_root", out.end_root, -1, {n, n}) ||
-        take("end_unknown", out.end_unknown, -1, {2 * n + 2, n}) || take("std", out.std, T, {n}) ||
-        take("predicted_mean", out.predicted_mean, T, {n}) ||
+        take("end_unknown", out.end_unknown, -1, {Unknown<Scalar>::packed_rows(n), n}) ||
+        take("std", out.std, T, {n}) || take("predicted_mean", out.predicted_mean, T, {n}) ||
         take("predicted_cov", out.predicted_cov, T, {n, n}) ||
         take("innovation", out.innovation, T, {m}) ||
         take("innovation_cov", out.innovation_cov, T, {m, m}) ||

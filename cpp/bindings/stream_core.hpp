@@ -45,7 +45,7 @@ class StreamCore {
       Belief<Scalar> belief;
       belief.read(n, required<const Scalar>(mean, "mean", {n}),
                   required<const Scalar>(spread, "spread", {n, n}), state[2].cast<bool>(),
-                  block<const Scalar>(unknown, "unknown", {2 * n + 2, n}));
+                  block<const Scalar>(unknown, "unknown", {Unknown<Scalar>::packed_rows(n), n}));
       const Status status = stream.start(belief);
       if (status == Status::ok && z && stream.model().S) stream.correlated().assign(z, z + m);
       started |= status == Status::ok;
@@ -58,7 +58,7 @@ class StreamCore {
     return visit([&](auto& stream, auto zero) {
       using Scalar = decltype(zero);
       const Index n = stream.model().n;
-      py::array_t<Scalar> mean(n), spread({n, n}), unknown({2 * n + 2, n});
+      py::array_t<Scalar> mean(n), spread({n, n}), unknown({Unknown<Scalar>::packed_rows(n), n});
       Belief<Scalar> belief;
       stream.save(belief);
       belief.write(mean.mutable_data(), nullptr, unknown.mutable_data());

@@ -14,8 +14,9 @@ from kalmix._convert import REAL, count, form_code, option
 from kalmix._errors import ModelError, step_error
 from kalmix._problem import Problem
 from kalmix._types import FORMS, Array, Shape
+from kalmix._unknown import packed_rows
 
-# The axes of one series' part of each output. L is T - 1 and U is 2n + 2.
+# The axes of one series' part of each output. L is T - 1 and U the rows of an unknown start.
 AXES = {
     "mean": "Tn",
     "cov": "Tnn",
@@ -79,7 +80,7 @@ def read_keep(keep: object, job: int) -> tuple[str, ...]:
 
 @functools.lru_cache(64)
 def series_shapes(names: tuple[str, ...], steps: int, n: int, m: int) -> dict[str, Shape]:
-    size = {"T": steps, "L": max(steps - 1, 0), "n": n, "m": m, "U": 2 * n + 2}.__getitem__
+    size = {"T": steps, "L": max(steps - 1, 0), "n": n, "m": m, "U": packed_rows(n)}.__getitem__
     return {name: tuple(map(size, AXES[name])) for name in names}
 
 

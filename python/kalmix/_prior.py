@@ -11,6 +11,7 @@ from kalmix import _backend, _matrices
 from kalmix._convert import as_numbers, at, frozen
 from kalmix._errors import ModelError
 from kalmix._types import Array, Numbers
+from kalmix._unknown import unknown_start
 
 
 class Start(NamedTuple):
@@ -19,7 +20,7 @@ class Start(NamedTuple):
     mean: Array
     spread: Array  # The finite part of the covariance, or a square root of it if `rooted`.
     rooted: bool
-    # The rows [A; U; b; d] of `kalmix::detail::Belief`, or None if nothing is diffuse.
+    # As `kalmix._unknown` has it, or None if nothing is diffuse.
     unknown: Array | None
     # Whether the series differ in their means alone.
     shared: bool
@@ -55,23 +56,10 @@ def read_prior(
     known = _matrices.check_covariance(full, name, given.dtype)
     full = known.copy()
     full[..., states, states] = np.where(diffuse, np.inf, known.diagonal(0, -2, -1))
-    return full, known, _unknown_start(diffuse, known)
+    return full, known, unknown_start(diffuse, known)
 
 
 @functools.lru_cache(16)
 def diffuse_prior(n: int) -> tuple[Array, Array, Array | None]:
     P0, known, unknown = read_prior(np.inf, n)
     return frozen(P0), frozen(known), None if unknown is None else frozen(unknown)
-
-
-def _unknown_start(diffuse: Array, like: Array) -> Array:
-    """One unknown for each diffuse state, and no evidence about any."""
-    n = diffuse.shape[-1]
-    states = np.arange(n)
-    number = diffuse.cumsum(-1)
-    used = states < number[..., -1:]
-    packed = np.zeros((*diffuse.shape[:-1], 2 * n + 2, n), like.dtype)
-    packed[..., :n, :] = diffuse[..., None] & (number[..., None] == states + 1)
-    packed[..., n + states, states] = used
-    packed[..., -1, :] = np.where(used, np.inf, 0)
-    return packed

@@ -2,7 +2,7 @@
 arrays, numbers, strings and other such pickles, so no stored file names a class of ours.
 
 `restore` must keep its name and its module for good. A change of format adds a version here, with
-a step from the one before, and a sample in tests/data.
+a step from the one before in `_migrate`, and a sample in tests/data.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from kalmix._errors import ModelError
 
-FORMAT = 1
+FORMAT = 2
 _KINDS: dict[str, type[Stored]] = {}
 
 
@@ -44,13 +44,17 @@ class Stored:
 def restore(
     kind: str, version: int, state: dict[str, Any], subclass: type[Stored] | None = None
 ) -> Stored:
-    if version != FORMAT or kind not in _KINDS:
+    if version not in range(1, FORMAT + 1) or kind not in _KINDS:
         raise ModelError(
             f"this {kind} was stored in format {version}, and this kalmix reads up to format "
             f"{FORMAT}; upgrade kalmix"
         )
     stored = object.__new__(subclass or _KINDS[kind])
     try:
+        if version == 1:
+            from kalmix._migrate import from_format_1
+
+            state = from_format_1(kind, state)
         stored._restore(state)
     except (KeyError, TypeError, AttributeError, IndexError, ValueError) as error:
         raise ModelError(f"the stored {kind} is damaged: {error!r}") from error

@@ -11,6 +11,7 @@ from kalmix._prior import read_prior
 from kalmix._stored import Stored
 from kalmix._stream_input import StreamInput
 from kalmix._types import FORMS, Array, Numbers
+from kalmix._unknown import centred
 
 if TYPE_CHECKING:
     from kalmix._continuous import ContinuousModel
@@ -125,8 +126,7 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
         mean = _matrices.vector(value, "mean", self._model.n_states)
         _, spread, rooted, unknown, correlated = self._core.save()
         if unknown is not None:
-            unknown = unknown.copy()
-            unknown[-2] = 0  # The evidence about the start must not move the new mean.
+            unknown = centred(unknown)
         self._input.check(
             "assignment", self._core.start((mean, spread, rooted, unknown, correlated))
         )

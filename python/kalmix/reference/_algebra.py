@@ -58,6 +58,16 @@ def ldl(A: Array) -> Ldl:
     return Ldl(L, pivots, order, rest)
 
 
+def is_fragile(P: Array, reach: Array) -> bool:
+    """Whether the others fix some state to eight digits of its variance, so that rounding P would
+    blur what is left. A state that is mostly the fresh noise `reach` has nothing to lose."""
+    old = variances(P) > 1e4 * reach
+    if not old.any():
+        return False
+    _, pivots, order, _ = ldl(P)
+    return bool((old[order] & (1e8 * pivots < variances(P)[order])).any())
+
+
 def root(P: Array) -> Array:
     """A square C with C C' = P."""
     L, pivots, *_ = ldl(P)

@@ -38,7 +38,7 @@ def update_bank(
                 )
         except StepError as error:
             return error.status, k, error.component
-        mean[row], cov[row], _ = form.moments()
+        mean[row], cov[row] = form.moments()
         unused[k] = rejected or not len(slots.z)
     return _types.OK, -1, -1
 

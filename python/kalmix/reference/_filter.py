@@ -9,10 +9,12 @@ import numpy as np
 from kalmix import _types
 from kalmix._types import Array
 from kalmix.reference._algebra import clean_product, ct, hermitian, root
-from kalmix.reference._evidence import NEGLIGIBLE
 from kalmix.reference._forms import PLAIN_FORMS, Form, Updated
 from kalmix.reference._square_root import SquareRoot
 from kalmix.reference._step import Slots, StepError
+
+# Two unknown things whose directions agree to no more than this are taken as unrelated.
+_UNRELATED = 1e-11
 
 
 def start(code: int, x: Array, spread: Array, rooted: bool, unknown: Array | None) -> Form:
@@ -24,8 +26,8 @@ def start(code: int, x: Array, spread: Array, rooted: bool, unknown: Array | Non
 
 def settled(form: Form, code: int) -> Form:
     """The form that was asked for, once nothing is diffuse."""
-    if isinstance(form, SquareRoot) and code in PLAIN_FORMS and not form.A.size:
-        return PLAIN_FORMS[code](*form.moments()[:2])
+    if isinstance(form, SquareRoot) and code in PLAIN_FORMS and not form.diffuse:
+        return PLAIN_FORMS[code](*form.moments())
     return form
 
 
@@ -48,19 +50,17 @@ def with_infinities(cov: Array, left: Array, right: Array) -> Array:
     """The covariance of two things that are free along these columns."""
     if not left.size:
         return cov
-    free = clean_product(left, ct(right), NEGLIGIBLE)
+    free = clean_product(left, ct(right), _UNRELATED)
     return np.where(free != 0, np.copysign(np.inf, free.real), cov)
 
 
 def full_cov(form: Form) -> Array:
-    _, P, free = form.moments()
-    return with_infinities(P, free, free)
+    free = form.directions()
+    return with_infinities(form.moments()[1], free, free)
 
 
 def prediction(form: Form, z: Array, H: Array, R: Array, d: Array | None) -> tuple[Array, Array]:
     """The innovation and its covariance."""
-    x, P, free = form.moments()
-    seen = clean_product(H, free, NEGLIGIBLE)
-    return z - H @ x - (0 if d is None else d), with_infinities(
-        hermitian(H @ P @ ct(H) + R), seen, seen
-    )
+    seen = form.directions(H)
+    cov = with_infinities(hermitian(form.measured_cov(H) + R), seen, seen)
+    return z - H @ form.moments()[0] - (0 if d is None else d), cov

@@ -24,6 +24,7 @@ class Seen(NamedTuple):
     innovation: complex
     variance: float
     gain: Array
+    log_scale: float = 0.0  # What the likelihood counts beside the logarithm of the variance.
 
 
 class Updated(NamedTuple):
@@ -47,22 +48,30 @@ class Form:
     def predict(self, move: Move) -> None:
         raise NotImplementedError
 
-    def observe(self, h: Array, r: float, z: complex) -> Seen:
+    def observe(self, h: Array, r: float, z: complex, own: Array) -> Seen:
         raise NotImplementedError
 
-    def moments(self) -> tuple[Array, Array, Array]:
-        """The mean, the finite part of the covariance, and the directions of infinite variance."""
+    def moments(self) -> tuple[Array, Array]:
+        """The mean, and the finite part of the covariance."""
         raise NotImplementedError
+
+    def measured_cov(self, H: Array) -> Array:
+        """The finite part of the covariance of H times the state."""
+        return np.asarray(H @ self.moments()[1] @ ct(H))
+
+    def directions(self, H: Array | None = None) -> Array:
+        """Columns along which the state, or H times it, has infinite variance."""
+        return np.zeros((len(self.x if H is None else H), 0))
 
     def update(self, slots: Slots) -> Updated:
         log_det, nis, count = 0.0, 0.0, 0
         K = np.zeros((len(self.x), slots.mix.shape[1]), self.x.dtype)
-        for z, h, r, mix, component, size in zip(*slots, strict=True):
-            innovation, variance, gain = self.observe(h, r, z)
+        for z, h, r, mix, component, size, own in zip(*slots, strict=True):
+            innovation, variance, gain, log_scale = self.observe(h, r, z, own)
             K = K + np.outer(gain, mix - h @ K)
             if variance > 0:
                 log_det, nis, count = (
-                    log_det + np.log(variance),
+                    log_det + np.log(variance) + log_scale,
                     nis + abs(innovation / np.sqrt(variance)) ** 2,
                     count + 1,
                 )
@@ -99,7 +108,7 @@ class Covariance(Form):
     def shrunk(self, h: Array, r: float, k: Array) -> Array:
         return np.asarray(self.P - np.outer(k, h @ self.P))
 
-    def observe(self, h: Array, r: float, z: complex) -> Seen:
+    def observe(self, h: Array, r: float, z: complex, own: Array) -> Seen:
         before, innovation = variances(self.P), z - h @ self.x
         variance = (h @ self.P @ h.conj()).real + r
         if r == 0:
@@ -118,8 +127,8 @@ class Covariance(Form):
         self.P, self.peak = self.P * np.outer(keeps, keeps), np.where(measured, 0, self.peak)
         return Seen(innovation, variance, k)
 
-    def moments(self) -> tuple[Array, Array, Array]:
-        return self.x, self.P, np.zeros((len(self.x), 0))
+    def moments(self) -> tuple[Array, Array]:
+        return self.x, self.P
 
 
 class Joseph(Covariance):

@@ -19,6 +19,10 @@ from kalmix.reference._smoother import Step
 from kalmix.reference._square_root import SquareRoot
 from kalmix.reference._step import StepError
 
+# The smoother finds a state to within rounding of its filtered deviation, so the start's share in
+# that may be this many times the variance that later data leave.
+_MOST_SHRINKING = 1e12
+
 
 def run(problem: Problem, job: int, form: int, outputs: dict[str, Array], workers: int) -> None:
     for index in range(problem.series):
@@ -41,7 +45,11 @@ def _solve(series: Series, job: int, form: int, out: dict[str, Array]) -> tuple[
     for code in tries:
         ran = code if form == _types.AUTO else form
         try:
-            steps = _forward(series, code, code != tries[-1], returns, out)
+            hold = 0
+            while isinstance(
+                steps := _forward(series, code, code != tries[-1], returns, hold, out), int
+            ):
+                hold = 2 * steps + 8
             if returns:
                 _backward(series, job, steps, out)
         except StepError as error:
@@ -58,15 +66,21 @@ def _put(out: dict[str, Array], t: Any, **values: Any) -> None:
 
 
 def _forward(
-    series: Series, code: int, guarded: bool, taped: bool, out: dict[str, Array]
-) -> list[Step]:
+    series: Series, code: int, guarded: bool, taped: bool, hold: int, out: dict[str, Array]
+) -> list[Step] | int:
+    """Up to step `hold`, the whole start is kept apart from the noise. A number that comes back in
+    place of the steps is one by which that would have been needed."""
     problem, steps, loglik, rejected, t = series.problem, [], 0.0, False, 0
     try:
         form = _filter.start(code, series.x0, series.P0, problem.rooted, series.unknown)
         form.guarded = guarded
+        if hold and isinstance(form, SquareRoot):
+            form.detach_prior()
+        taken = form.noise_variances() if taped and isinstance(form, SquareRoot) else None
         for t in range(problem.steps):
             if taped and isinstance(form, SquareRoot):
                 form.begin_link()
+                form.holds = t < hold
             move = series.move(t - 1, not rejected) if t > 0 or problem.predict_first else None
             if move is not None:
                 form.predict(move)
@@ -83,6 +97,11 @@ def _forward(
             cov = _filter.full_cov(form)
             _put(out, t, mean=form.moments()[0], cov=cov, std=np.sqrt(variances(cov)))
             _put(out, t, gain=updated.gain, nis=updated.nis, rejected=rejected)
+            if taken is not None and isinstance(form, SquareRoot):
+                if form.folded:
+                    taken = np.maximum(taken, form.noise_variances())
+                if t >= hold and (taken > _MOST_SHRINKING * (variances(cov) + form.reach)).any():
+                    return t
             if taped:
                 steps.append(Step(copy.copy(form), move))
             form = _filter.settled(form, code)

@@ -25,6 +25,7 @@ class Slots(NamedTuple):
     mix: Array  # (slots, m)
     components: Array
     sizes: Array  # Of the terms in each z.
+    own: Array  # The rows of H before mixing, which has its rounding.
 
 
 def read_slots(z: Array, H: Array, R: Array, d: Array | None) -> Slots:
@@ -37,7 +38,9 @@ def read_slots(z: Array, H: Array, R: Array, d: Array | None) -> Slots:
     z = np.where(np.isnan(z), 0, z)
     # A sensor that repeats others, noise and all, must come out as a row of zeros.
     rows = np.where(factor.pivots[:, None] > 0, mix @ H, clean_product(mix, H, 256 * EPSILON))
-    return Slots(mix @ z, rows, factor.pivots, mix, present[factor.order], np.abs(mix) @ np.abs(z))
+    components = present[factor.order]
+    sizes = np.abs(mix) @ np.abs(z)
+    return Slots(mix @ z, rows, factor.pivots, mix, components, sizes, H[components])
 
 
 class Move(NamedTuple):
@@ -46,6 +49,8 @@ class Move(NamedTuple):
     F: Array
     offset: Array
     root: Array
+    plain_F: Array  # Before the share of a correlated measurement was taken out.
+    reach: Array  # The variance of the first noise that reaches each state.
 
 
 def read_move(
@@ -59,7 +64,7 @@ def read_move(
     slots: Slots | None = None,
 ) -> Move:
     """`slots` is the measurement whose noise S ties to this move's."""
-    G = np.eye(len(F)) if G is None else G
+    G, plain_F = np.eye(len(F)) if G is None else G, F
     offset = np.zeros(len(F)) + (0 if c is None else c) + (0 if u is None or B is None else B @ u)
     if S is not None and slots is not None:
         noisy = slots.r > 0
@@ -73,4 +78,8 @@ def read_move(
         keeps = variances(left) > 16 * len(noisy) * EPSILON * variances(Q)
         Q = left * np.outer(keeps, keeps)
     noise = G @ root(Q)
-    return Move(F, offset, ct(np.linalg.qr(ct(noise))[1]) if noise.shape[1] > len(F) else noise)
+    reach = np.linalg.norm(noise, axis=1) ** 2
+    while not reach.all() and (further := np.abs(F) ** 2 @ reach * (reach == 0)).any():
+        reach = reach + further
+    noise = ct(np.linalg.qr(ct(noise))[1]) if noise.shape[1] > len(F) else noise
+    return Move(F, offset, noise, plain_F, reach)

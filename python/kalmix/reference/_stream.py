@@ -56,7 +56,7 @@ class Stream:
                 form.x,
                 form.L,
                 True,
-                form.packed_unknown() if form.A.size else None,
+                form.packed_unknown() if form.diffuse else None,
                 self._correlated,
             )
         return form.x, form.moments()[1], False, None, self._correlated

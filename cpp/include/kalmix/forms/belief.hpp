@@ -1,60 +1,39 @@
 #pragma once
 
-#include "kalmix/forms/evidence.hpp"
+#include "kalmix/diffuse/unknown.hpp"
 
 namespace kalmix::detail {
 
 /// All that is known of a state, in no particular form: what one form hands to the next.
-///
-/// The state is mean + A u + noise, with `evidence` about the unknown u. A has no columns once the
-/// start is known.
 template <class Scalar>
 struct Belief {
   VectorX<Scalar> mean;
   MatrixX<Scalar> spread;  ///< The covariance of the noise, or a square root of it if `rooted`.
   bool rooted = false;
-  MatrixX<Scalar> A;
-  Evidence<Scalar> evidence;
+  Unknown<Scalar> unknown;
 
-  bool diffuse() const { return A.cols() > 0; }
+  bool diffuse() const { return unknown.size() > 0; }
 
-  /// Reads row-major arrays. `unknown` may be null; see `write` for its layout.
+  /// Reads row-major arrays. `packed` is null, or as `Unknown::read` takes it.
   KALMIX_NOINLINE void read(Index n, const Scalar* x, const Scalar* P, bool is_root,
-                            const Scalar* unknown) {
+                            const Scalar* packed) {
     mean = ConstRowMajorMap<Scalar>(x, n, 1);
     spread = ConstRowMajorMap<Scalar>(P, n, n);
     rooted = is_root;
-    const ConstRowMajorMap<Scalar> packed(unknown, unknown ? 2 * n + 2 : 0, n);
-    Index q = 0;
-    while (unknown && q < n && packed(n + q, q) != Scalar(0)) ++q;
-    A.resize(n, q);
-    evidence.reset(q);
-    if (q == 0) return;
-    A = packed.topLeftCorner(n, q);
-    evidence.U = packed.block(n, 0, q, q);
-    evidence.b = packed.row(2 * n).head(q).transpose();
-    evidence.d = packed.row(2 * n + 1).head(q).real().transpose();
+    packed ? unknown.read(n, packed) : unknown.clear();
   }
 
-  /// Writes the mean, a square root, and the 2n + 2 rows [A; U; b; d] with zeros for the
-  /// unknowns that there are not. Any of the three may be null.
-  KALMIX_NOINLINE void write(Scalar* x, Scalar* root, Scalar* unknown) {
-    const Index n = mean.size(), q = A.cols();
+  /// Writes the mean, a square root and the unknown start. Any of the three may be null.
+  KALMIX_NOINLINE void write(Scalar* x, Scalar* root, Scalar* packed) {
+    const Index n = mean.size();
     if (x) std::copy_n(mean.data(), n, x);
     if (root) RowMajorMap<Scalar>(root, n, n) = as(true);
-    if (!unknown) return;
-    RowMajorMap<Scalar> packed(unknown, 2 * n + 2, n);
-    packed.setZero();
-    if (q == 0) return;
-    packed.topLeftCorner(n, q) = A;
-    packed.block(n, 0, q, q) = evidence.U;
-    packed.row(2 * n).head(q) = evidence.b.transpose();
-    packed.row(2 * n + 1).head(q) = evidence.d.transpose().template cast<Scalar>();
+    if (packed) unknown.write(n, packed);
   }
 
   /// Takes a mean and a covariance whose columns are `rows` apart.
   KALMIX_NOINLINE void set(Index n, Index rows, const Moments<Scalar>& moments) {
-    mean.resize(n), spread.resize(n, n), A.resize(n, 0);
+    mean.resize(n), spread.resize(n, n), unknown.clear();
     for (Index j = 0; j < n; ++j) {
       mean[j] = moments.mean[j];
       for (Index i = 0; i < n; ++i) spread(i, j) = moments.cov[j * rows + i];

@@ -133,7 +133,7 @@ class CovarianceForm {
     return total;
   }
   KALMIX_INLINE bool cancels(const Real* load) const {
-    return !(cancellation(load) <= Real(most_cancellation));
+    return !(cancellation(load) <= Real(tolerance::most_cancellation));
   }
 
   KALMIX_INLINE Real variance(Index i) const {

@@ -61,7 +61,8 @@ class InformationForm {
   Updated<Scalar> update(Reading& sensor, Score<Scalar>& score, const Gains<Scalar>& gains,
                          bool guarded) {
     if (sensor.count() == 0) return {settle() ? Status::ok : Status::overflow};
-    if (guarded && state.least_share * Real(most_cancellation) < 1) return {Status::imprecise};
+    if (guarded && state.least_share * Real(tolerance::most_cancellation) < 1)
+      return {Status::imprecise};
     for (Index s = 0; sensor.has_exact() && s < sensor.count(); ++s) {
       if (sensor.noise(s) == 0) return {Status::singular, sensor.component(s)};
     }
@@ -77,7 +78,8 @@ class InformationForm {
     Real log_det_Y = 0;
     if (const Status status = invert(state.P, state.Y, log_det_Y); status != Status::ok)
       return {status};
-    if (guarded && state.least_share * Real(most_cancellation) < 1) return {Status::imprecise};
+    if (guarded && state.least_share * Real(tolerance::most_cancellation) < 1)
+      return {Status::imprecise};
     apply(space, step_.data(), state.P.data(), y_.data());
     add_scaled(space, state.x.data(), step_.data(), Real(1));
 

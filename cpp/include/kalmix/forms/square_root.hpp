@@ -74,10 +74,26 @@ class SquareRootForm {
     reduce(columns, count, follower);
   }
 
-  Innovation<Scalar> take(const Scalar* h, Real r, Scalar z) {
-    Innovation<Scalar> seen = observe(*this, h, r, z);
+  template <class... Follower>
+  Innovation<Scalar> take(const Scalar* h, Real r, Scalar z, Follower&... follower) {
+    Innovation<Scalar> seen = observe(*this, h, r, z, follower...);
+    if (seen.variance > Real(tolerance::strong_update) * r)
+      mend(state.x.data(), h, z - r * seen.weight * seen.value);
     seen.doubtful = false;
     return seen;
+  }
+
+  /// An update that leaves far less than there was rounds away what it leaves. But h' times each
+  /// column is known without cancelling, and this moves the column there along the gain. What
+  /// error remains is that of rounding the prior. `rate` is h' times the gain.
+  KALMIX_NOINLINE void mend(Scalar* column, const Scalar* h, Scalar target, Real rate = 1) const {
+    for (int pass = 0; pass < 4; ++pass) {
+      Real terms = 0;
+      for (Index i = 0; i < space.n(); ++i) terms += std::abs(h[i] * column[i]);
+      const Scalar miss = target - dot(space, h, column);
+      if (!(std::abs(miss) > 4 * epsilon<Scalar> * terms)) return;
+      add_scaled(space, column, gain.data(), miss / rate);
+    }
   }
 
   /// h' P h
@@ -92,8 +108,7 @@ class SquareRootForm {
 
   /// Rotates [sqrt(r) h'L; 0 L] into [s 0; K s, L], last column first to keep L triangular.
   template <class Follower = NoFollower>
-  void absorb(const Scalar* /*h*/, Real r, Real weight, Scalar innovation,
-              Follower&& follower = {}) {
+  void absorb(const Scalar* h, Real r, Real weight, Scalar innovation, Follower&& follower = {}) {
     using Ops = typename Space::Ops;
     gain.setZero();
     Real total = r, corner = std::sqrt(r);
@@ -107,6 +122,8 @@ class SquareRootForm {
         Ops::store(&gain[i], first * cosine + column * conjugate(sine));
         Ops::store(&state.L(i, j), column * cosine - first * sine);
       }
+      if (corner > 0 && total > Real(tolerance::strong_update) * r)
+        mend(&state.L(0, j), h, sine * (r / corner), (total - r) / next);
       follower.rotate(j, cosine, sine);
       corner = next;
     }
@@ -140,7 +157,7 @@ class SquareRootForm {
       multiply<adjoint_right | lower_only>(space, wide_.data(), state.L.data(), state.L.data());
       mirror(space, wide_.data());
     }
-    return {state.x.data(), wide_.data()};
+    return {state.x.data(), wide_.data(), state.L.data(), space.n()};
   }
 
  private:

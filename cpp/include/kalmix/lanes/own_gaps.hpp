@@ -124,7 +124,8 @@ class OwnGaps final : public GroupTail {
   KALMIX_INLINE void update(Index t) {
     const Index m = p_.m;
     Slot* slots = slots_.data();
-    Lanes trouble = trouble_ + form_.cancellation(load_).outside(0, most_cancellation), present = 0;
+    Lanes trouble = trouble_ + form_.cancellation(load_).outside(0, tolerance::most_cancellation),
+          present = 0;
     for (Index s = 0; s < m; ++s) {
       Slot& slot = slots[s];
       Lanes value = inputs_.measurement(t, slot.component);

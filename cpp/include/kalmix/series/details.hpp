@@ -1,6 +1,7 @@
 // The outputs that an update by slots does not produce by itself, made only on request.
 #pragma once
 
+#include "kalmix/diffuse/free.hpp"
 #include "kalmix/series/store.hpp"
 
 namespace kalmix::detail {
@@ -38,18 +39,7 @@ class Details {
       to[i * m + i] = std::max(real_part(to[i * m + i]), real_part(R[i * m + i]));
     }
     if (state.free_count == 0) return;
-    table_.resize(m, state.free_count);
-    for (Index k = 0; k < state.free_count; ++k) {
-      for (Index i = 0; i < m; ++i) {
-        Scalar total = 0;
-        RealOf<Scalar> terms = 0;
-        for (Index l = 0; l < n_; ++l) {
-          total += H[i * n_ + l] * state.free[k * rows_ + l];
-          terms += std::abs(H[i * n_ + l] * state.free[k * rows_ + l]);
-        }
-        table_(i, k) = std::abs(total) > Evidence<Scalar>::negligible * terms ? total : Scalar(0);
-      }
-    }
+    table_ = state.unseen->directions(H, m);
     mark_infinite(to, m, table_.data(), table_.data(), m, state.free_count);
   }
 

@@ -45,8 +45,7 @@ class GradientSweep {
   /// The state of the sweep at a step whose move another sweep has gone back over.
   void back_over_last_update(Index t, Steps<Scalar>& steps, Tape<Scalar>& tape,
                              const Outputs<Scalar>& out) {
-    smooth_means(tape, t);
-    product(NP_.data(), N.data(), tape.cov(t));
+    if (out.dH) smooth_means(tape, t), product(NP_.data(), N.data(), tape.cov(t));
     back_over_update(t, steps, tape, out);
   }
 

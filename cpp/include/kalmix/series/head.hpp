@@ -19,31 +19,20 @@ class Head {
   Index last() const { return last_; }
   bool reached_end() const { return last_ == task_.problem.steps - 1; }
 
-  /// Filters from `belief` at least up to step `least`, and on until nothing is diffuse.
+  /// Filters from `belief` at least up to step `least`, and on until a covariance can stand for the
+  /// state.
   KALMIX_NOINLINE Outcome forward(const Stretch& stretch, Index least, Belief<Scalar>& belief,
                                   Score<Scalar>& score, const Outputs<Scalar>& out) {
-    const Problem<Scalar>& p = task_.problem;
-    pass_.begin(stretch, score, out);
-    if constexpr (!is_complex<Scalar>) {
-      if (task_.job == Job::gradient) return forward_for_gradient(least, belief, score, out);
+    Outcome outcome;
+    for (hold_ = stretch.first;; hold_ = 2 * outcome.step + 8) {
+      pass_.begin(stretch, score, out);
+      outcome = task_.job == Job::gradient ? run_for_gradient(least, belief, out)
+                                           : run(least, belief, out);
+      if (!outcome.ok() || outcome.step < 0) break;
     }
-    DiffuseForm<Scalar>& form = pass_.form;
-    adopt(form, belief);
-    form.wants_gain = static_cast<bool>(out.gain);
-    pass_.score.logs -= form.estimate().log_volume;
-    const bool returns = task_.job != Job::filter;
-    block_ = block_length(p.steps, Index{sizeof(Scalar)} * (5 * p.n * p.n + 64));
-    checkpoints_.clear();
-    for (last_ = stretch.first;; ++last_) {
-      const Index place = (last_ - stretch.first) % block_;
-      if (returns && place == 0) checkpoints_.push_back(pass_.checkpoint());
-      const bool maybe_last_block = last_ - place + block_ > std::min(least, p.steps - 1);
-      const Outcome outcome =
-          step(last_, out, returns && maybe_last_block ? &frame(place) : nullptr);
-      if (!outcome.ok()) return outcome;
-      if (reached_end() || (last_ >= least && form.unknowns() == 0)) break;
-    }
-    finish(belief, score);
+    if (!outcome.ok()) return outcome;
+    score = pass_.score;
+    hand_over(pass_.form, belief);
     return {};
   }
 
@@ -51,15 +40,11 @@ class Head {
   KALMIX_NOINLINE Outcome backward(const Pull<Scalar>* pull, const Outputs<Scalar>& out) {
     const Stretch& stretch = pass_.stretch;
     if constexpr (!is_complex<Scalar>) {
-      if (task_.job == Job::gradient) {
-        gradient_->backward(stretch, last_, pass_.form, pull, pass_.steps, out);
-        return {};
-      }
+      if (task_.job == Job::gradient)
+        return gradient_->backward(stretch, last_, pull, pass_.steps, out);
     }
     if (!smoother_) smoother_.emplace(task_.problem, task_.job);
     pull ? smoother_->begin(pass_.form, *pull) : smoother_->begin(stretch.series, pass_.form);
-    if (task_.job == Job::sample && smoother_->improper()) return {Status::singular, last_};
-    pass_.form.wants_gain = false;
     const Index earliest = std::max<Index>(stretch.first, 0);
     for (Index end = last_ + 1; !checkpoints_.empty(); checkpoints_.pop_back()) {
       const Index first = stretch.first + static_cast<Index>(checkpoints_.size() - 1) * block_;
@@ -69,7 +54,9 @@ class Head {
       }
       for (Index t = end - 1; t >= std::max(first, earliest); --t) {
         if (task_.interrupt.requested()) return {Status::interrupted, t};
-        smoother_->step(t, frame(t - first), out, !pull || t<last_, t> earliest);
+        if (task_.job == Job::sample && smoother_->improper()) return {Status::singular, last_};
+        smoother_->step(t, frame(t - first), out, !pull || t != last_, t != earliest);
+        if (smoother_->overflowed()) return {Status::overflow, t};
       }
       end = first;
     }
@@ -77,6 +64,51 @@ class Head {
   }
 
  private:
+  /// One try. If it succeeds and names a step, the start was folded too soon for the data of that
+  /// step, and must be held apart for longer.
+  Outcome run(Index least, Belief<Scalar>& belief, const Outputs<Scalar>& out) {
+    const Problem<Scalar>& p = task_.problem;
+    const Index first = pass_.stretch.first;
+    DiffuseForm<Scalar>& form = pass_.form;
+    adopt(form, belief);
+    if (hold_ > first) form.detach_noise();
+    const bool returns = task_.job != Job::filter;
+    block_ = block_length(p.steps, Index{sizeof(Scalar)} * (5 * p.n * p.n + 64));
+    checkpoints_.clear();
+    folded_.setZero(p.n), note_folded();
+    for (last_ = first;; ++last_) {
+      const Index place = (last_ - first) % block_;
+      if (returns && place == 0) checkpoints_.push_back(pass_.checkpoint());
+      const bool maybe_last_block = last_ - place + block_ > std::min(least, p.steps - 1);
+      const Outcome outcome =
+          step(last_, out, returns && maybe_last_block ? &frame(place) : nullptr);
+      if (!outcome.ok()) return outcome;
+      if (returns && last_ >= std::max<Index>(hold_, 0) && folded_too_soon())
+        return {Status::ok, last_};
+      if (reached_end() || (last_ >= least && form.unknowns() == 0 && !fragile())) return {};
+    }
+  }
+
+  bool fragile() {
+    DiffuseForm<Scalar>& form = pass_.form;
+    return task_.guarded && is_fragile(factor_, form.space.n(), form.space.rows(),
+                                       form.moments(true).cov, pass_.steps.reach());
+  }
+
+  void note_folded() {
+    for (Index i = 0; i < folded_.size(); ++i)
+      folded_[i] = std::max(folded_[i], pass_.form.state.given.variance(i));
+  }
+
+  bool folded_too_soon() {
+    for (Index i = 0; i < folded_.size(); ++i) {
+      const auto allowed = folded_[i] / tolerance::most_shrinking;
+      if (allowed > pass_.form.state.given.variance(i) && allowed > pass_.steps.reach()[i])
+        return true;
+    }
+    return false;
+  }
+
   Frame<Scalar>& frame(Index place) {
     const auto index = static_cast<std::size_t>(place);
     if (frames_.size() <= index) frames_.resize(index + 1);
@@ -93,46 +125,44 @@ class Head {
   Outcome step(Index t, const Outputs<Scalar>& out, Frame<Scalar>* kept) {
     DiffuseForm<Scalar>& form = pass_.form;
     form.linked = kept != nullptr;
-    if (kept) form.state.link.begin(task_.problem.n, form.unknowns());
+    if (kept)
+      form.state.link.begin(task_.problem.n, form.unknowns(), form.state.unknown.free.size());
     const Outcome outcome = advance(t, out, nullptr);
-    if (outcome.ok() && form.unknowns() > 0 && form.ripe(true)) form.fold(pass_.score);
+    if (outcome.ok() && t >= hold_ && form.state.unknown.seen() > 0 &&
+        form.ripe(pass_.steps.reach()))
+      form.fold(), note_folded();
     if (kept) kept->keep(form);
     return outcome;
   }
 
-  void finish(Belief<Scalar>& belief, Score<Scalar>& score) {
-    score = pass_.score;
-    score.logs += pass_.form.estimate().log_volume;
-    hand_over(pass_.form, belief);
-  }
-
-  /// The gradient's sweep needs u unfolded throughout, so only the tail gets it folded.
-  template <class RealScalar>
-  Outcome forward_for_gradient(Index least, Belief<RealScalar>& belief, Score<Scalar>& score,
-                               const Outputs<Scalar>& out) {
-    DiffuseForm<Scalar>& form = pass_.form;
-    const Index first = pass_.stretch.first;
-    if (first < task_.problem.steps - 1) cushion(belief, pass_.steps.transition(first));
-    adopt(form, belief);
-    form.record_given = true;
-    if (!gradient_) gradient_.emplace(task_.problem);
-    gradient_->begin(form.unknowns());
-    for (last_ = first;; ++last_) {
-      const Outcome outcome = advance(last_, out, &gradient_->tape(first, last_));
-      if (!outcome.ok()) return outcome;
-      gradient_->keep(last_, form);
-      if (reached_end() || (last_ >= least && (form.unknowns() == 0 || form.ripe(false)))) break;
+  /// The gradient's sweep needs u apart throughout, so only the tail gets it folded.
+  Outcome run_for_gradient(Index least, Belief<Scalar>& belief, const Outputs<Scalar>& out) {
+    if constexpr (!is_complex<Scalar>) {
+      DiffuseForm<Scalar>& form = pass_.form;
+      const Index first = pass_.stretch.first;
+      if (!gradient_) gradient_.emplace(task_.problem);
+      pass_.steps.start_at(first);
+      gradient_->begin(form, belief, pass_.steps.reach(), out);
+      for (last_ = first;; ++last_) {
+        const Outcome outcome = advance(last_, out, &gradient_->before_step(first, last_, form));
+        if (!outcome.ok()) return outcome;
+        gradient_->keep(last_, form);
+        if (reached_end()) break;
+        if (last_ < least || form.state.unknown.free.size() > 0) continue;
+        if (form.unknowns() > 0 ? form.ripe(pass_.steps.reach()) : !fragile()) break;
+      }
+      gradient_->end(form);
+      if (!reached_end() && form.unknowns() > 0) form.fold();
     }
-    const auto unfolded = form.state;
-    if (!reached_end() && form.unknowns() > 0) form.fold(pass_.score);
-    finish(belief, score);
-    form.state = unfolded;
     return {};
   }
 
   Task<Scalar> task_;
   Pass<DiffuseForm<Scalar>> pass_;
   Index last_ = 0, block_ = 0;
+  Index hold_ = 0;                  ///< The first step at which the start may be folded.
+  VectorX<RealOf<Scalar>> folded_;  ///< The largest variances that the start has given the noise.
+  Ldl<Scalar> factor_;
   std::vector<typename Pass<DiffuseForm<Scalar>>::Checkpoint> checkpoints_;
   std::vector<Frame<Scalar>> frames_;
   std::optional<RootSmoother<Scalar>> smoother_;

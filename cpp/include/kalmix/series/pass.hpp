@@ -58,6 +58,8 @@ class Pass {
       if (t > stretch.first) {
         const Status status = form.predict(steps.transition(t - 1));
         if (status != Status::ok) return {status, t};
+      } else {
+        steps.start_at(t);
       }
       if (tape) tape->source(t) = t, gains = tape->gains(t);
       if (KALMIX_UNLIKELY(!stretch.measures(t))) {

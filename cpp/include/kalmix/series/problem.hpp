@@ -29,7 +29,7 @@ struct Problem {
 
   Index series = 0, steps = 0, n = 0, m = 0, noises = 0, controls = 0;
   Input z, F, H, Q, R, G, S, B, c, d, u;
-  Input x0, P0, unknown;       ///< The start; `Belief::write` has the layout of `unknown`.
+  Input x0, P0, unknown;       ///< The start; `Unknown::read` takes `unknown`.
   bool rooted = false;         ///< P0 is a square root.
   bool predict_first = false;  ///< The start lies at step -1, which entry 0 of F leads out of.
   bool absorbed = false;       ///< The start has taken in the first measurement already.

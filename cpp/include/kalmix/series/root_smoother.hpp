@@ -1,11 +1,12 @@
 // The square-root smoother. It carries the distribution, given all the data, of the unit noise e
-// and the unknown start u in "state = x + L e + A u", and takes it back through the links. No
+// and the unknown start in "state = x + L e + A u + D w", and takes it back through the links. No
 // variance is subtracted and no matrix inverted, so a singular prediction needs no care.
 #pragma once
 
 #include "kalmix/forms/diffuse.hpp"
 #include "kalmix/series/adjoint.hpp"
 #include "kalmix/series/store.hpp"
+#include "kalmix/series/unseen.hpp"
 
 namespace kalmix::detail {
 
@@ -14,15 +15,22 @@ template <class Scalar>
 struct Frame {
   Link<Scalar> link;
   VectorX<Scalar> x;
-  MatrixX<Scalar> readout;  ///< [L A], padded.
+  MatrixX<Scalar> readout;  ///< [L A D], padded.
+  Span<Scalar> free;
 
   void keep(DiffuseForm<Scalar>& form) {
     std::swap(link, form.state.link);
     const Index n = form.space.n();
     x = form.state.given.state.x;
-    readout.resize(form.space.rows(), n + form.unknowns());
+    const Unknown<Scalar>& unknown = form.state.unknown;
+    const Index q = unknown.seen();
+    free = unknown.free.span;
+    readout.setZero(form.space.rows(), n + form.unknowns());
     readout.leftCols(n) = form.state.given.state.L.leftCols(n);
-    readout.rightCols(form.unknowns()) = form.state.A;
+    if (q > 0) readout.middleCols(n, q) = unknown.A;
+    for (Index j = 0; j < free.size(); ++j) {
+      for (Index i = 0; i < n; ++i) readout(i, n + q + j) = free.basis(i, j).value;
+    }
   }
 };
 
@@ -34,13 +42,12 @@ class RootSmoother {
 
   /// Starts at the last step of the series, where e is as yet unit noise.
   void begin(Index series, DiffuseForm<Scalar>& form) {
-    const auto& u = form.estimate();
-    const Index n = p_.n, q = form.unknowns();
-    mean_.setZero(n + q, 1), root_.setZero(n + q, n + u.root.cols());
-    mean_.bottomRows(q) = u.mean;
-    root_.topLeftCorner(n, n).setIdentity();
-    root_.bottomRightCorner(q, u.root.cols()) = u.root;
-    free_ = u.free;
+    const Unknown<Scalar>& unknown = form.state.unknown;
+    const Index n = p_.n, q = unknown.seen();
+    mean_.setZero(n + unknown.size(), 1), root_.setIdentity(n + unknown.size(), n + q);
+    mean_.middleRows(n, q) = unknown.evidence.mean();
+    root_.block(n, n, q, q) = unknown.evidence.root();
+    unseen_ = {Span<Scalar>::whole(unknown.free.size()), unknown.free.prior.directions()};
     series_ = series;
     if (sampling_) mean_ = mean_.replicate(1, p_.draws).eval(), draw(root_, p_.steps - 1);
     later_.resize(0, 0);
@@ -52,12 +59,13 @@ class RootSmoother {
     const MatrixX<Scalar> L = form.state.given.state.L.topLeftCorner(n, n), Lt = L.adjoint();
     mean_ = times(Lt, pull.r);
     const MatrixX<Scalar> cov = MatrixX<Scalar>::Identity(n, n) - times(Lt, times(pull.N, L));
-    root_.resize(n, n), free_.resize(0, 0), later_.resize(0, 0);
+    root_.resize(n, n), unseen_ = {}, later_.resize(0, 0);
     Ldl<Scalar>().compute(n, cov).root(root_);
   }
 
   /// Whether the data have left some of the start unknown.
-  bool improper() const { return free_.cols() > 0; }
+  bool improper() const { return unseen_.any(); }
+  bool overflowed() const { return !is_finite(state_.sum() + cov_.sum()); }
 
   /// Stores step t if `stores`, and goes back to the step before it if `goes_on`.
   void step(Index t, const Frame<Scalar>& frame, const Outputs<Scalar>& out, bool stores,
@@ -69,7 +77,7 @@ class RootSmoother {
       RowMajorMap<Scalar>(out.draws[t], p_.draws, n) = state_.topRows(n).transpose();
     } else {
       MatrixX<Scalar> free;
-      if (improper()) free = clean(frame.readout.rightCols(free_.rows()), free_);
+      if (improper()) free = unseen_.directions(frame.free, space_.rows());
       if (out.lag_cov && later_.size() > 0) store_lag_cov(out.lag_cov[t], frame, free);
       shrink_root();
       later_.noalias() = frame.readout * root_;
@@ -77,8 +85,9 @@ class RootSmoother {
                                            nullptr, later_.cols());
       mirror(space_, cov_.data());
       if (stores)
-        store_smoothed(space_, out, t,
-                       Moments<Scalar>{state_.data(), cov_.data(), free.data(), free.cols()});
+        store_smoothed(
+            space_, out, t,
+            Moments<Scalar>{state_.data(), cov_.data(), nullptr, 0, free.data(), free.cols()});
       later_free_.swap(free);
     }
     if (goes_on) go_back(frame.link, t - 1);
@@ -88,9 +97,6 @@ class RootSmoother {
   KALMIX_NOINLINE static MatrixX<Scalar> times(const MatrixX<Scalar>& A, const MatrixX<Scalar>& B) {
     return A * B;
   }
-  static MatrixX<Scalar> clean(const MatrixX<Scalar>& A, const MatrixX<Scalar>& B) {
-    return clean_product(A, B, Evidence<Scalar>::negligible);
-  }
 
   void go_back(const Link<Scalar>& link, Index t) {
     const Index n = p_.n, size = link.mean.size(), q = link.columns.cols();
@@ -98,12 +104,23 @@ class RootSmoother {
     map_.leftCols(n) = link.factor.leftCols(n), map_.rightCols(q) = link.columns;
     work_.noalias() = map_ * mean_;
     mean_ = work_.colwise() + link.mean;
-    if (sampling_) return draw(link.noise.leftCols(link.noises), t);
+    if (sampling_) {
+      unseen_.back(link, {});
+      return draw(link.noise.leftCols(link.noises), t);
+    }
     work_.noalias() = map_ * root_;
     root_.resize(size, work_.cols() + link.noises);
     root_.leftCols(work_.cols()) = work_,
     root_.rightCols(link.noises) = link.noise.leftCols(link.noises);
-    if (improper()) free_ = clean(link.columns.bottomRows(size - n), free_);
+    std::vector<Index> beyond;
+    for (Index free = link.origin.rows(), i = size - free; i < size; ++i) {
+      if (mean_.row(i).squaredNorm() + root_.row(i).squaredNorm() <= abs2(tolerance::beyond_range))
+        continue;
+      mean_.row(i).setZero(), root_.row(i).setZero();
+      beyond.push_back(i - (size - free));
+    }
+    unseen_.back(link, beyond);
+    if (improper()) unseen_.trim(mean_, root_);
   }
 
   void draw(const MatrixX<Scalar>& root, Index t) {
@@ -118,8 +135,7 @@ class RootSmoother {
     const Index n = p_.n;
     work_ = times(frame.readout, root_.leftCols(later_.cols())).adjoint();
     RowMajorMap<Scalar>(to, n, n) = times(later_, work_).topLeftCorner(n, n);
-    if (improper())
-      mark_infinite(to, n, later_free_.data(), free.data(), space_.rows(), free.cols());
+    mark_infinite(to, n, later_free_.data(), free.data(), space_.rows(), later_free_.cols());
   }
 
   void shrink_root() {
@@ -136,8 +152,9 @@ class RootSmoother {
   bool sampling_;
   Space<Scalar, Dynamic> space_;
   Index series_ = 0;
-  /// (e, u) = mean + root (unit noise), and u is free along `free_`. A sample has a mean a draw.
-  MatrixX<Scalar> mean_, root_, free_;
+  /// (e, u, w) = mean + root (unit noise), but for what is unseen. A sample has a mean a draw.
+  MatrixX<Scalar> mean_, root_;
+  Unseen<Scalar> unseen_;
   MatrixX<Scalar> later_, later_free_;  ///< The same of the state at the step after this one.
   MatrixX<Scalar> state_, cov_, map_, work_, wide_;
   VectorX<Scalar> normal_;

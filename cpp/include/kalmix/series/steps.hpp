@@ -48,6 +48,18 @@ class Steps {
     return dynamics_.move();
   }
 
+  /// Of the last transition served; see `Dynamics::reach`.
+  KALMIX_INLINE const RealOf<Scalar>* reach() { return dynamics_.reach(); }
+  /// Step t has no move into it, so the move out of it stands in for `reach`. With correlated noise
+  /// that is not known before the update.
+  KALMIX_NOINLINE void start_at(Index t) {
+    if (problem_.S) {
+      dynamics_.forget_reach();
+    } else if (moves_vary_ && t + 1 < problem_.steps) {
+      load_move(t);
+    }
+  }
+
   /// F' of the last transition served.
   KALMIX_INLINE const Transition<Scalar>& adjoint() const { return dynamics_.adjoint(); }
   /// The index into F, Q, G, B, c and u of the move out of step t.

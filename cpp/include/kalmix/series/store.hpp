@@ -1,8 +1,8 @@
 // Writes a state's moments to the caller's unpadded, row-major arrays.
 #pragma once
 
-#include "kalmix/forms/evidence.hpp"
 #include "kalmix/series/problem.hpp"
+#include "kalmix/step/update.hpp"
 
 namespace kalmix::detail {
 
@@ -36,7 +36,7 @@ KALMIX_NOINLINE void mark_infinite(Scalar* to, Index n, const Scalar* left, cons
         total += term;
         terms += std::abs(term);
       }
-      if (std::abs(total) > Evidence<Scalar>::negligible * terms) {
+      if (std::abs(total) > tolerance::unrelated * terms) {
         to[i * n + j] = std::copysign(infinity<Scalar>, real_part(total));
       }
     }

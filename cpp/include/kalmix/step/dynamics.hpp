@@ -21,11 +21,21 @@ class Dynamics {
   /// Holds F' in place of F, and nothing else.
   KALMIX_INLINE const Transition<Scalar>& adjoint() const { return adjoint_; }
 
+  /// The variance of the first noise that reaches each state, were this move repeated: the scale
+  /// below which rounding in a variance does no harm.
+  KALMIX_INLINE const RealOf<Scalar>* reach() {
+    if (!reach_known_) find_reach();
+    return reach_.data();
+  }
+  /// Takes the reach as 0 until the move is next set.
+  void forget_reach() { reach_.setZero(n_), reach_known_ = true; }
+
   /// `lasting` says that F will be used often enough to look for zeros in it.
   KALMIX_NOINLINE void set_F(const Scalar* F, bool lasting) {
     for (Index i = 0; i < n_; ++i) {
       for (Index j = 0; j < n_; ++j) move_.F(i, j) = F[i * n_ + j];
     }
+    move_.plain_F = F;
     prepare(lasting);
   }
 
@@ -33,6 +43,7 @@ class Dynamics {
   KALMIX_NOINLINE void set_noise(const Scalar* Q, const Scalar* G, Index k) {
     const ConstRowMajorMap<Scalar> cov(Q, k, k);
     if (G || rooted_) factor_.compute(k, cov);
+    reach_known_ = false;
     if (G) return set_root(G, k);
     for (Index j = 0; j < n_; ++j) {
       for (Index i = 0; i < n_; ++i) move_.W(i, j) = conjugate(cov(j, i));
@@ -87,7 +98,22 @@ class Dynamics {
   }
 
  private:
+  KALMIX_NOINLINE void find_reach() {
+    reach_.resize(n_);
+    for (Index i = 0; i < n_; ++i) reach_[i] = real_part(move_.W(i, i));
+    for (bool spreads = true; std::exchange(spreads, false);) {
+      for (Index i = 0; i < n_; ++i) {
+        if (reach_[i] != 0) continue;
+        RealOf<Scalar> total = 0;
+        for (Index j = 0; j < n_; ++j) total += abs2(move_.F(i, j)) * reach_[j];
+        if (total > 0) reach_[i] = total, spreads = true;
+      }
+    }
+    reach_known_ = true;
+  }
+
   void prepare(bool lasting) {
+    reach_known_ = false;
     move_.sparse = lasting && sparse_.assign(move_.F, n_) ? &sparse_ : nullptr;
     if (!backward_) return;
     adjoint_.F = move_.F.adjoint();
@@ -123,12 +149,13 @@ class Dynamics {
   }
 
   Index n_;
-  bool rooted_, backward_;
+  bool rooted_, backward_, reach_known_ = false;
   Transition<Scalar> move_, adjoint_;
   SparseRows<Scalar> sparse_, sparse_adjoint_;
   Ldl<Scalar> factor_;
   MatrixX<Scalar> cross_, left_, wide_;
   VectorX<Scalar> normal_, work_;
+  VectorX<RealOf<Scalar>> reach_;
 };
 
 }  // namespace kalmix::detail

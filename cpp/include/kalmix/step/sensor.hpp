@@ -82,6 +82,8 @@ class Sensor {
   KALMIX_INLINE Index count() const { return count_; }
   /// h' for slot s: the conjugate of its row of H, as a padded column.
   KALMIX_INLINE const Scalar* row(Index s) const { return &mixed_(0, slot_[s]); }
+  /// The same before the components were mixed.
+  const Scalar* own_row(Index s) const { return &H_(0, component(s)); }
   KALMIX_INLINE Real noise(Index s) const { return noise_[slot_[s]]; }
   KALMIX_INLINE Scalar value(Index s) const { return value_[s]; }
   /// The component of z that slot s stands for.

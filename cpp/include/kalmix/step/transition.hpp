@@ -14,6 +14,8 @@ struct Transition {
   Index rank = 0;
   /// F again, where it is mostly zeros.
   const SparseRows<Scalar>* sparse = nullptr;
+  /// The model's own F, row-major, from which no correlated measurement has been taken out.
+  const Scalar* plain_F = nullptr;
 
   explicit Transition(Index rows) {
     F.setZero(rows, rows), W.setZero(rows, rows), root.setZero(rows, rows), offset.setZero(rows);

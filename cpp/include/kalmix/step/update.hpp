@@ -4,20 +4,23 @@
 #include "kalmix/status.hpp"
 #include "kalmix/step/score.hpp"
 #include "kalmix/step/sensor.hpp"
+#include "kalmix/tolerances.hpp"
 
 namespace kalmix::detail {
 
-/// The factor by which a fast form may cancel before `auto` leaves it: six digits of sixteen.
-inline constexpr double most_cancellation = 1e6;
+template <class Scalar>
+struct FreeDirections;
 
-/// What a form says of the state. The variance is infinite along the `free_count` columns at
-/// `free`; `cov` is the finite part.
+/// What a form says of the state, in padded columns.
 template <class Scalar>
 struct Moments {
   const Scalar* mean;
-  const Scalar* cov;
-  const Scalar* free = nullptr;
+  const Scalar* cov;             ///< The finite part.
+  const Scalar* root = nullptr;  ///< Of that, if the form has one.
+  Index root_count = 0;
+  const Scalar* free = nullptr;  ///< The variance is infinite along these.
   Index free_count = 0;
+  const FreeDirections<Scalar>* unseen = nullptr;  ///< Where they come from.
 };
 
 /// One scalar measurement against its prediction.
@@ -62,7 +65,7 @@ KALMIX_NOINLINE Innovation<Scalar> observe_exact(Form& form, const Scalar* h, Sc
     used += h[i] != Scalar(0);
   }
   const Real variance = form.project(h);
-  const bool doubtful = variance * Real(most_cancellation) < scale;
+  const bool doubtful = variance * Real(tolerance::most_cancellation) < scale;
   if (variance <= Form::resolution() * scale) {
     form.gain.setZero();
     return {innovation, 0, 0, doubtful};
@@ -101,6 +104,13 @@ KALMIX_INLINE Innovation<Scalar> observe(Form& form, const Scalar* h, RealOf<Sca
   return observe_noisy(form, h, r, z, follower...);
 }
 
+/// Takes slot s of a sensor. A form that needs more than its numbers overloads this.
+template <class Form, class Reading, class Scalar>
+KALMIX_INLINE Innovation<Scalar> take_slot(Form& form, const Reading& sensor, Index s,
+                                           Score<Scalar>&) {
+  return form.take(sensor.row(s), sensor.noise(s), sensor.value(s));
+}
+
 /// Leaves nothing half done in a form whose state is about to be replaced.
 template <class Form>
 KALMIX_NOINLINE bool settle_after_failure(Form& form) {
@@ -122,7 +132,7 @@ KALMIX_INLINE Updated<Scalar> update(Form& form, Reading& sensor, Score<Scalar>&
     return Updated<Scalar>{status, sensor.component(slot)};
   };
   for (Index s = 0; s < count; ++s) {
-    const Innovation<Scalar> seen = form.take(sensor.row(s), sensor.noise(s), sensor.value(s));
+    const Innovation<Scalar> seen = take_slot(form, sensor, s, score);
     if (KALMIX_UNLIKELY(seen.doubtful && guarded)) return failed(Status::imprecise, s);
     if (KALMIX_UNLIKELY(!(seen.variance > 0))) {
       if (is_nan(seen.variance)) return failed(Status::overflow, s);

@@ -47,23 +47,7 @@ struct Runner {
   /// Whether the covariance form could have taken the last update with room to spare.
   virtual bool calm() = 0;
   virtual bool diffuse() const = 0;
-  /// What the log-variances lack while part of the start is free.
-  virtual RealOf<Scalar> log_volume() = 0;
 };
-
-/// Whether P, as a prediction has left it, is so near singular that rounding decides some of it.
-/// A state that is mostly fresh noise has nothing to lose.
-template <class Scalar>
-KALMIX_NOINLINE bool fragile(Ldl<Scalar>& factor, Index n, const Scalar* P,
-                             const MatrixX<Scalar>& W) {
-  const Index rows = W.rows();
-  factor.compute(n, [&](Index i, Index j) { return P[j * rows + i]; });
-  for (Index k = n - 1; k > 0 && factor.share(k) * most_cancellation < 1; --k) {
-    const Index i = factor.order[k];
-    if (real_part(P[i * rows + i]) > 1e4 * real_part(W(i, i))) return true;
-  }
-  return false;
-}
 
 template <class Form>
 class RunnerIn final : public Runner<typename Form::Scalar> {
@@ -90,7 +74,11 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
   Status adopt(Belief<Scalar>& belief) override {
     undo_ = form_.state;
     const Status status = detail::adopt(form_, belief);
-    if (status != Status::ok) form_.state = undo_;
+    if (status != Status::ok) {
+      form_.state = undo_;
+    } else {
+      last_move_ = &own_;
+    }
     return status;
   }
   void hand_over(Belief<Scalar>& belief) override { detail::hand_over(form_, belief); }
@@ -103,11 +91,11 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
     Status status = form_.predict(dynamics.move());
     if (status == Status::ok && !form_.settle()) status = Status::overflow;
     if (KALMIX_UNLIKELY(watchful) && status == Status::ok &&
-        fragile(factor_, model_.n, form_.moments(true).cov, dynamics.move().W)) {
+        is_fragile(factor_, model_.n, rows(), form_.moments(true).cov, dynamics.reach())) {
       status = Status::imprecise;
     }
     if (KALMIX_UNLIKELY(status != Status::ok)) form_.state = undo_;
-    last_move_ = &dynamics.move();
+    if (status == Status::ok) last_move_ = &dynamics;
     return status;
   }
 
@@ -124,7 +112,7 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
       return updated;
     }
     if constexpr (careful) {
-      if (form_.unknowns() > 0 && form_.ripe(true)) form_.fold(next);
+      if (form_.unknowns() > 0 && form_.ripe(last_move_->reach())) form_.fold();
     }
     if (sensor.count() == 0) updated.nis = std::numeric_limits<Real>::quiet_NaN();
     score = next;
@@ -151,22 +139,21 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
     VectorX<Scalar> gains = VectorX<Scalar>::Zero((rows() + 1) * given.m);
     VectorX<Real> weights(given.m);
     Score<Scalar> unused;
-    if constexpr (careful) form_.wants_gain = true;
     absorb(sensor, unused, {gains.data(), weights.data(), gains.data() + rows() * given.m}, false);
-    if constexpr (careful) form_.wants_gain = false;
     details.gain(gain, sensor, gains.data());
     form_.state = undo_;
   }
 
   bool calm() override {
     if constexpr (careful) {
-      if (prior_.A.cols() > 0 || !last_move_) return false;
+      if (prior_.unknown.size() > 0) return false;
       const Scalar* P = prior_.given.moments(true).cov;
       Real cancellation = 0;
       for (Index i = 0; i < model_.n; ++i)
         cancellation += last_sensor_->load()[i] * real_part(P[i * (rows() + 1)]);
-      return cancellation <= most_cancellation / 10 &&
-             !fragile(factor_, model_.n, P, last_move_->W);
+      return cancellation <= tolerance::most_cancellation / 10 &&
+             !is_fragile(factor_, model_.n, rows(), P, last_move_->reach(),
+                         1 / tolerance::most_cancellation);
     }
     return true;
   }
@@ -174,11 +161,6 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
   bool diffuse() const override {
     if constexpr (careful) return form_.unknowns() > 0;
     return false;
-  }
-
-  Real log_volume() override {
-    if constexpr (careful) return form_.estimate().log_volume;
-    return 0;
   }
 
  private:
@@ -220,7 +202,7 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
   Dynamics<Scalar> own_, other_;
   Sensor<Scalar> sensor_, guest_;
   Ldl<Scalar> factor_;
-  const Transition<Scalar>* last_move_ = nullptr;
+  Dynamics<Scalar>* last_move_ = &own_;
   const Sensor<Scalar>* last_sensor_ = nullptr;
 };
 

@@ -34,12 +34,10 @@ class Stream {
 
   /// Starts afresh from a belief, and keeps the likelihood so far.
   Status start(Belief<Scalar>& belief) {
-    const Real before = running_ ? running_->log_volume() : 0;
     const bool careful = !fast_ || belief.diffuse() || (automatic_ && belief.rooted);
     Runner<Scalar>& runner = careful ? careful_runner() : *fast_;
     if (const Status status = runner.adopt(belief); status != Status::ok) return status;
     running_ = &runner;
-    score_.logs += before - running_->log_volume();
     probation_ = 2 * model_.n + 2, calm_ = 0;
     correlated_.clear();
     return Status::ok;
@@ -47,15 +45,8 @@ class Stream {
   void save(Belief<Scalar>& belief) { running_->hand_over(belief); }
   void moments(Scalar* mean, Scalar* cov) { running_->moments(mean, cov); }
 
-  Real loglik() const {
-    Score<Scalar> score = score_;
-    score.logs += running_->log_volume();
-    return earlier_ + score.loglik();
-  }
-  void set_loglik(Real value) {
-    score_ = {}, earlier_ = value;
-    score_.logs -= running_->log_volume();
-  }
+  Real loglik() const { return earlier_ + score_.loglik(); }
+  void set_loglik(Real value) { score_ = {}, earlier_ = value; }
 
   /// The measurement that the next move's noise is correlated with; empty if there is none.
   std::vector<Scalar>& correlated() { return correlated_; }
