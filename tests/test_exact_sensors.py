@@ -1,10 +1,12 @@
 """Sensors without noise, at sizes on both sides of each change of kernel."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 import kalmix as km
-from helpers import close
+from helpers import FORMS, close
 
 SIZES = [3, 4, 5, 8, 9, 16, 17, 18, 35]
 
@@ -29,3 +31,55 @@ def test_a_series_does_not_depend_on_its_neighbour(n, rng):
     model, z = km.models.ar([0.5] + [0] * (n - 2) + [0.2]), rng.standard_normal((2, 40, 1))
     z[0, 5] = np.nan
     assert model.loglik(z)[1] == model.loglik(z[1])
+
+
+@pytest.mark.parametrize("Q", [0, 0.3 * (np.eye(3) - 1 / 3)], ids=["at rest", "exchanging"])
+@pytest.mark.parametrize("P0", [10, [1e5, 0.3, 7], 1e12])
+def test_a_repeated_constraint_counts_once_on_every_route(P0, Q, backend, rng):
+    model = km.Model(np.eye(3), [[1, 1, 1], [1, 0, 0], [0, 1, 0]], Q, [0, 1, 1], P0=P0)
+    z = np.c_[np.full(12, 6.0), rng.standard_normal((12, 2))]
+    z[4:9, 0] = np.nan
+    once, kf, pieces = z.copy(), km.KalmanFilter(model), [None]
+    once[1:, 0] = np.nan
+    for row in z:
+        kf.update(row)
+        kf.predict()
+        kf = pickle.loads(pickle.dumps(kf))
+        pieces.append(pickle.loads(pickle.dumps(model.filter([row], after=pieces[-1]))))
+    totals = [model.loglik(z), kf.loglik, sum(piece.loglik for piece in pieces[1:])]
+    for cut in range(1, 12):
+        first = model.filter(z[:cut])
+        totals.append(first.loglik + model.loglik(z[cut:], after=first))
+    close(totals, model.loglik(once), 1e-8)
+
+
+@pytest.mark.parametrize("form", [form for form in FORMS if form != "information"])
+def test_no_size_outlives_a_refused_update_or_a_new_start(form, backend):
+    kf = km.KalmanFilter(km.Model(1, 1, 0, 0, x0=1, P0=0), form)
+    for z in (1e12, 5.0):
+        with pytest.raises(km.NumericalError):
+            kf.update(z)
+    assert not kf.update(1e12, gate=9.0)
+    assert not kf.update(5.0, gate=9.0)
+    kf.mean = 1e12
+    assert kf.update(1e12)
+    kf.mean = 1.0
+    with pytest.raises(km.NumericalError):
+        kf.update(5.0)
+    rejected = kf.model.filter([1e12, 5.0, 1.0], gate=9.0, form=form).rejected
+    assert rejected.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    "column",
+    [1 / (1 + np.exp(40 - np.arange(100) / 2)), np.r_[1e-17, np.zeros(30), np.ones(69)]],
+    ids=["ramp", "jump"],
+)
+def test_a_tiny_regressor_beside_autoregressive_errors(column, backend, rng):
+    X, z = np.c_[np.ones(100), column], rng.standard_normal(100)
+    weight = np.linalg.inv(0.5 ** np.abs(np.subtract.outer(*[np.arange(100)] * 2)) / 0.75)
+    cov = np.linalg.inv(X.T @ weight @ X)
+    model = km.models.regression(X, noise=0) + km.models.ar([0.5])
+    for result, t in ((model.filter(z), -1), (model.smooth(z), 0)):
+        close(result.mean[t, :2], cov @ X.T @ weight @ z, 1e-7)
+        close(result.cov[t, :2, :2], cov, 1e-7)

@@ -9,7 +9,7 @@ namespace kalmix::bindings {
 
 template <class Scalar>
 Problem<Scalar> read_problem(const py::tuple& fields) {
-  if (fields.size() != 22) refuse("the problem", "has the wrong length");
+  if (fields.size() != 23) refuse("the problem", "has the wrong length");
   const auto field = [&](py::ssize_t i) { return py::handle(PyTuple_GET_ITEM(fields.ptr(), i)); };
   Problem<Scalar> p;
   p.series = py::cast<Index>(field(0)), p.steps = py::cast<Index>(field(1));
@@ -34,6 +34,7 @@ Problem<Scalar> read_problem(const py::tuple& fields) {
   p.d = input(11, "d", p.steps, {m}), p.u = input(12, "u", moves, {p.controls});
   p.x0 = input(13, "x0", -1, {n}), p.P0 = input(14, "P0", -1, {n, n});
   p.unknown = input(15, "unknown", -1, {Unknown<Scalar>::packed_rows(n), n});
+  p.rounding = input(22, "rounding", -1, {2, n});
   p.noise = input(16, "noise", p.steps, {p.draws, 2 * n});
   if (!p.z || !p.R || !p.x0 || !p.P0 || (p.u && !p.B) || (k != n && !p.G)) {
     refuse("the problem", "lacks a matrix");
@@ -62,7 +63,8 @@ Outputs<Scalar> read_outputs(const py::dict& arrays, const Problem<Scalar>& p) {
         take("mean", out.mean, T, {n}) || take("cov", out.cov, T, {n, n}) ||
         take("end_mean", out.end_mean, -1, {n}) || take("end_root", out.end_root, -1, {n, n}) ||
         take("end_unknown", out.end_unknown, -1, {Unknown<Scalar>::packed_rows(n), n}) ||
-        take("std", out.std, T, {n}) || take("predicted_mean", out.predicted_mean, T, {n}) ||
+        take("end_rounding", out.end_rounding, -1, {2, n}) || take("std", out.std, T, {n}) ||
+        take("predicted_mean", out.predicted_mean, T, {n}) ||
         take("predicted_cov", out.predicted_cov, T, {n, n}) ||
         take("innovation", out.innovation, T, {m}) ||
         take("innovation_cov", out.innovation_cov, T, {m, m}) ||

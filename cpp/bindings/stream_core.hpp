@@ -32,20 +32,22 @@ class StreamCore {
     return real ? body(*real, double{}) : body(*complex, Complex{});
   }
 
-  /// Starts from (mean, spread, whether that is a root, unknown, correlated measurement).
+  /// Starts from (mean, spread, whether that is a root, unknown, correlated measurement, rounding).
   int start(const py::tuple& state) {
-    if (state.size() != 5) refuse("the state", "has the wrong length");
+    if (state.size() != 6) refuse("the state", "has the wrong length");
     if (holds_complex(state[0])) make_complex();
     const auto restart = [&](auto& stream, auto zero) {
       using Scalar = decltype(zero);
       const Index n = stream.model().n, m = stream.model().m;
       const py::object mean = as<Scalar>(state[0]), spread = as<Scalar>(state[1]);
       const py::object unknown = as<Scalar>(state[3]), correlated = as<Scalar>(state[4]);
+      const py::object rounding = as<Scalar>(state[5]);
       const Scalar* z = block<const Scalar>(correlated, "correlated", {m});
       Belief<Scalar> belief;
       belief.read(n, required<const Scalar>(mean, "mean", {n}),
                   required<const Scalar>(spread, "spread", {n, n}), state[2].cast<bool>(),
-                  block<const Scalar>(unknown, "unknown", {Unknown<Scalar>::packed_rows(n), n}));
+                  block<const Scalar>(unknown, "unknown", {Unknown<Scalar>::packed_rows(n), n}),
+                  block<const Scalar>(rounding, "rounding", {2, n}));
       const Status status = stream.start(belief);
       if (status == Status::ok && z && stream.model().S) stream.correlated().assign(z, z + m);
       started |= status == Status::ok;
@@ -59,14 +61,16 @@ class StreamCore {
       using Scalar = decltype(zero);
       const Index n = stream.model().n;
       py::array_t<Scalar> mean(n), spread({n, n}), unknown({Unknown<Scalar>::packed_rows(n), n});
+      py::array_t<Scalar> rounding({Index{2}, n});
       Belief<Scalar> belief;
       stream.save(belief);
-      belief.write(mean.mutable_data(), nullptr, unknown.mutable_data());
+      belief.write(mean.mutable_data(), nullptr, unknown.mutable_data(), rounding.mutable_data());
       RowMajorMap<Scalar>(spread.mutable_data(), n, n) = belief.spread;
       const std::vector<Scalar> z = stream.correlated();
       return py::tuple(py::make_tuple(
           mean, spread, belief.rooted, belief.diffuse() ? py::object(unknown) : py::none(),
-          z.empty() ? py::none() : py::object(py::array_t<Scalar>(stream.model().m, z.data()))));
+          z.empty() ? py::none() : py::object(py::array_t<Scalar>(stream.model().m, z.data())),
+          belief.rounding.floor.size() > 0 ? py::object(rounding) : py::none()));
     });
   }
 

@@ -34,6 +34,7 @@ AXES = {
     "end_mean": "n",
     "end_root": "nn",
     "end_unknown": "Un",
+    "end_rounding": "2n",
 }
 KEEPABLE = tuple(AXES)[:10]
 # These do not depend on the measured values.
@@ -80,7 +81,14 @@ def read_keep(keep: object, job: int) -> tuple[str, ...]:
 
 @functools.lru_cache(64)
 def series_shapes(names: tuple[str, ...], steps: int, n: int, m: int) -> dict[str, Shape]:
-    size = {"T": steps, "L": max(steps - 1, 0), "n": n, "m": m, "U": packed_rows(n)}.__getitem__
+    size = {
+        "T": steps,
+        "L": max(steps - 1, 0),
+        "n": n,
+        "m": m,
+        "U": packed_rows(n),
+        "2": 2,
+    }.__getitem__
     return {name: tuple(map(size, AXES[name])) for name in names}
 
 
@@ -145,7 +153,9 @@ def run(
         if shared:
             return run(problem, batch, job, names, options, False, extra)
         for name, array in outputs.items():
-            array[status != 0] = 0 if name in ("rejected", "end_unknown") else np.nan
+            array[status != 0] = (
+                0 if name in ("rejected", "end_unknown", "end_rounding") else np.nan
+            )
     return Run(outputs, status, FORMS[form], backend_name, shared)
 
 

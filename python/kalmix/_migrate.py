@@ -20,12 +20,12 @@ _NEGLIGIBLE = 1e-11
 
 
 def from_format_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 lays a diffuse start out anew."""
+    """Format 2 lays a diffuse start out anew, and keeps a state's rounding."""
     if kind == "ExtendedKalmanFilter":
         return {**state, "linear": from_format_1("KalmanFilter", state["linear"])}
     if kind == "KalmanFilter":
         mean, spread, rooted, unknown, correlated = state["state"]
-        return {**state, "state": (mean, spread, rooted, _unknown(unknown), correlated)}
+        return {**state, "state": (mean, spread, rooted, _unknown(unknown), correlated, None)}
     if kind in ("Result", "FixedLagSmoother"):
         state = {**state, "start": _start(state["start"])}
     if kind == "Result" and state["end"]:
@@ -52,13 +52,13 @@ def _one_unknown(old: Array) -> Array:
     """Format 1 had the rows [A; U; b; d]. The state held A u, with U u = b + noise of variances d
     for a unit upper triangular U, and d was inf in a row that no measurement had filled."""
     n = old.shape[-1]
-    q = np.count_nonzero(old[n : 2 * n].diagonal())
+    q = int(np.count_nonzero(old[n : 2 * n].diagonal()))
     A, U, b, d = old[:n, :q], old[n : n + q, :q], old[-2, :q], old[-1, :q].real
     inverse, seen = np.eye(q, dtype=old.dtype), np.isfinite(d)
     for i in reversed(range(q - 1)):
         row, below = U[i, i + 1 :], inverse[i + 1 :]
         inverse[i] -= np.where(seen, row @ below, clean_product(row, below, _NEGLIGIBLE))
-    unseen, f = inverse[:, ~seen], np.count_nonzero(~seen)
+    unseen, f = inverse[:, ~seen], int(np.count_nonzero(~seen))
     # The prior on u was a multiple of I, so it is one on any orthonormal basis of the unseen part.
     to_unit = np.linalg.inv(np.linalg.qr(unseen)[1])
     unit = unseen @ to_unit

@@ -24,6 +24,8 @@ class Start(NamedTuple):
     unknown: Array | None
     # Whether the series differ in their means alone.
     shared: bool
+    # The two rows of `kalmix::detail::Rounding`, or None if exact measurements have left none.
+    rounding: Array | None = None
 
 
 def read_prior(

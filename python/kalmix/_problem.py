@@ -43,6 +43,7 @@ class Problem(NamedTuple):
     absorbed: bool  # The start has taken in the first measurement already.
     shared: bool  # All series have the same covariances.
     gate: float
+    rounding: Array | None = None  # Of the start.
 
 
 class Data(NamedTuple):
@@ -121,7 +122,7 @@ def make_problem(
     z, u, batch = data
     dtype = common_type(matrices.F, z, u, start.mean)
     timed: list[Any] = [rows_of(z, dtype, "z"), *matrices, u]
-    untimed: list[Any] = [start.mean, start.spread, start.unknown]
+    untimed: list[Any] = [start.mean, start.spread, start.unknown, start.rounding]
     if dtype is COMPLEX:
         timed, untimed = (
             [None if array is None else array.astype(dtype, copy=False) for array in arrays]
@@ -134,20 +135,21 @@ def make_problem(
         ]
         untimed = [
             None if array is None else flatten(array, trailing, batch)
-            for trailing, array in zip((1, 2, 2), untimed, strict=True)
+            for trailing, array in zip((1, 2, 2, 2), untimed, strict=True)
         ]
     return Problem._make(
         (
             math.prod(batch),
             z.shape[-2],
             *timed,
-            *untimed,
+            *untimed[:3],
             None,
             start.rooted,
             predict_first,
             False,
             False,
             gate,
+            untimed[3],
         )
     )
 

@@ -15,7 +15,7 @@ from kalmix._problem import Data, could_share, make_problem
 from kalmix._system import CORE_AXES, MOVES, Matrices, System, broadcast
 from kalmix._types import Array, Shape
 
-END_FIELDS = ("end_mean", "end_root")
+END_FIELDS = ("end_mean", "end_root", "end_rounding")
 
 
 class End(NamedTuple):
@@ -36,13 +36,14 @@ def take_state(run: _engine.Run, batch: Shape) -> Start:
     """Takes the end state out of a run's outputs."""
     mean, root = run.outputs.pop("end_mean"), run.outputs.pop("end_root")
     unknown = run.outputs.pop("end_unknown", None)
-    shared = len(root) == 1
+    rounding, shared = run.outputs.pop("end_rounding"), len(root) == 1
     return Start(
         _engine.unflatten(mean, batch),
         root[0] if shared else _engine.unflatten(root, batch),
         True,
         _engine.unflatten(unknown, batch) if unknown is not None and unknown.any() else None,
         shared,
+        _engine.unflatten(rounding, batch) if np.count_nonzero(rounding) else None,
     )
 
 

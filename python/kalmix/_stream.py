@@ -124,11 +124,13 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
     @mean.setter
     def mean(self, value: Numbers) -> None:
         mean = _matrices.vector(value, "mean", self._model.n_states)
-        _, spread, rooted, unknown, correlated = self._core.save()
+        _, spread, rooted, unknown, correlated, rounding = self._core.save()
         if unknown is not None:
             unknown = centred(unknown)
+        if rounding is not None:
+            rounding = rounding * [[1], [0]]  # How large the old mean was is of no account now.
         self._input.check(
-            "assignment", self._core.start((mean, spread, rooted, unknown, correlated))
+            "assignment", self._core.start((mean, spread, rooted, unknown, correlated, rounding))
         )
 
     @property
@@ -141,7 +143,8 @@ class KalmanFilter(Stored, kind="KalmanFilter"):
         _, known, unknown = read_prior(value, self._model.n_states, name="cov")
         mean = self.mean.astype(common_type(self.mean, known))
         self._input.check(
-            "assignment", self._core.start((mean, known, False, unknown, self._core.save()[4]))
+            "assignment",
+            self._core.start((mean, known, False, unknown, self._core.save()[4], None)),
         )
 
     @property

@@ -45,13 +45,14 @@ class StreamInput:
         self.matrices: Matrices = model._system.plain(
             "a stream takes one constant model; pass what varies to each step"
         )
-        mean, spread, _, unknown, _ = model._system.start
+        mean, spread, _, unknown, *_ = model._system.start
         n = model.n_states
         self.prior = (
             mean.reshape(n),
             spread.reshape(n, n),
             False,
             None if unknown is None else unknown.reshape(-1, n),
+            None,
             None,
         )
         self._last_move: tuple[Any, ...] = (None, None)

@@ -19,6 +19,8 @@ inline constexpr double least_share = 1e-8;
 inline constexpr double fresh_variance = 1e4;
 /// An update that shrinks a variance by more than this is checked and mended in square-root form.
 inline constexpr double strong_update = 1e6;
+/// An exact measurement that shrinks another state's variance by this leaves its rounding there.
+inline constexpr double felt_shrinking = 1e3;
 
 // The diffuse start.
 

@@ -7,8 +7,9 @@ from kalmix._problem import Problem
 from kalmix._stream_input import StreamInput
 from kalmix._types import Array
 
-# The mean, the spread, whether that is a root, the unknown start, the correlated measurement.
-StreamState: TypeAlias = tuple[Array, Array, bool, Array | None, Array | None]
+# The mean, the spread, whether that is a root, the unknown start, the correlated measurement,
+# and the rounding that exact measurements have left.
+StreamState: TypeAlias = tuple[Array, Array, bool, Array | None, Array | None, Array | None]
 # The innovation, its covariance, the gain and the NIS.
 LastUpdate: TypeAlias = tuple[Array, Array, Array, float]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kalmix import _types
 from kalmix._types import Array
-from kalmix.reference._algebra import clean_product, ct, hermitian, root
+from kalmix.reference._algebra import clean_product, ct, hermitian, root, variances
 from kalmix.reference._forms import PLAIN_FORMS, Form, Updated
 from kalmix.reference._square_root import SquareRoot
 from kalmix.reference._step import Slots, StepError
@@ -17,17 +17,25 @@ from kalmix.reference._step import Slots, StepError
 _UNRELATED = 1e-11
 
 
-def start(code: int, x: Array, spread: Array, rooted: bool, unknown: Array | None) -> Form:
+def start(
+    code: int, x: Array, spread: Array, rooted: bool, unknown: Array | None, rounding: Array | None
+) -> Form:
     """A diffuse start needs the square-root form, whatever was asked for."""
+    form: Form
     if code == _types.SQRT or (unknown is not None and unknown.any()):
-        return SquareRoot(x, spread if rooted else root(spread), unknown)
-    return PLAIN_FORMS[code](x, hermitian(spread @ ct(spread)) if rooted else spread)
+        form = SquareRoot(x, spread if rooted else root(spread), unknown)
+    else:
+        form = PLAIN_FORMS[code](x, hermitian(spread @ ct(spread)) if rooted else spread)
+    if rounding is not None:
+        floor, form.extent = rounding.real
+        form.floor = np.maximum(floor, (floor > 0) * form.resolution * variances(form.moments()[1]))
+    return form
 
 
 def settled(form: Form, code: int) -> Form:
     """The form that was asked for, once nothing is diffuse."""
     if isinstance(form, SquareRoot) and code in PLAIN_FORMS and not form.diffuse:
-        return PLAIN_FORMS[code](*form.moments())
+        return start(code, *form.moments(), False, None, form.rounding())
     return form
 
 

@@ -42,7 +42,11 @@ def log_density(log_det: float, nis: float, count: int, circular: bool) -> float
 class Form:
     code: int
     x: Array
-    extent: dict[int, float]  # The largest numbers that have gone into each exact component.
+    # What exact measurements have left in each state: a variance below `floor` may be left over
+    # from a larger one, and `extent` is the largest that the mean has been.
+    floor: Array
+    extent: Array
+    resolution = 512 * EPSILON  # Below this share of its former size, a variance is rounding.
     guarded = False  # Whether to raise where the form would cancel.
 
     def predict(self, move: Move) -> None:
@@ -80,14 +84,32 @@ class Form:
             if variance <= 0 and r > 0:
                 raise StepError(_types.IMPRECISE, component)
             if variance == 0:
-                size = max(
-                    size + np.abs(h) @ np.abs(self.moments()[0]), self.extent.get(component, 0)
-                )
-                self.extent = {**self.extent, component: size}
-                if abs(innovation) > 1e-9 * size:
+                self.extent = np.maximum(self.extent, np.abs(self.moments()[0]))
+                if abs(innovation) > 1e-9 * (size + np.abs(h) @ self.extent):
                     raise StepError(_types.CONTRADICTION, component)
         self.check()
         return Updated(log_density(log_det, nis, count, np.iscomplexobj(self.x)), nis, K)
+
+    def rounding(self) -> Array | None:
+        both = np.stack([self.floor, self.extent]).astype(self.x.dtype)
+        return both if both.any() else None
+
+    def _least_variance(self, h: Array, before: Array) -> float:
+        """Before an exact measurement: the variance below which it only repeats what is known."""
+        self.floor = np.maximum(self.floor, self.resolution * before)
+        self.extent = np.maximum(self.extent, np.abs(self.x))
+        return float(np.abs(h) ** 2 @ self.floor)
+
+    def _undetermined(self, h: Array, before: Array, after: Array) -> Array:
+        """After an exact measurement: which states keep a variance."""
+        measured = (h != 0) & (np.count_nonzero(h) == 1)
+        shares = np.abs(h) ** 2 * after
+        # A variance that balances those which are clearly left is real, however large it once was.
+        left = shares @ ((after > self.floor) & ~measured)
+        real = (MOST_CANCELLATION * shares > left) & (left > 0)
+        lowered = np.minimum(self.floor, np.sqrt(self.resolution) * after)
+        self.floor = np.where(real, lowered, self.floor * ~measured)
+        return np.asarray(real | ((after > self.resolution * before) & ~measured))
 
     def check(self) -> None:
         if not all(np.isfinite(part).all() for part in self.moments()):
@@ -98,8 +120,8 @@ class Covariance(Form):
     code = _types.COVARIANCE
 
     def __init__(self, x: Array, P: Array) -> None:
-        self.x, self.P, self.extent = x, P, {}
-        self.peak = np.zeros(len(x))  # The largest variances that exact sensors have cancelled.
+        self.x, self.P = x, P
+        self.floor = self.extent = np.zeros(len(x))
 
     def predict(self, move: Move) -> None:
         self.x = move.F @ self.x + move.offset
@@ -111,20 +133,20 @@ class Covariance(Form):
     def observe(self, h: Array, r: float, z: complex, own: Array) -> Seen:
         before, innovation = variances(self.P), z - h @ self.x
         variance = (h @ self.P @ h.conj()).real + r
-        if r == 0:
-            self.peak = np.maximum(self.peak, before)
-        scale = np.abs(h) ** 2 @ (before if r > 0 else self.peak)
+        least = self._least_variance(h, before) if r == 0 else 0
+        scale = least / self.resolution if r == 0 else np.abs(h) ** 2 @ before
         if self.guarded and scale > MOST_CANCELLATION * (r or variance):
             raise StepError(_types.IMPRECISE)
-        if r == 0 and variance <= 512 * EPSILON * scale:
+        if r == 0 and variance <= least:
             return Seen(innovation, 0.0, np.zeros_like(self.x))
         k = self.P @ h.conj() / variance
         self.x, self.P = self.x + k * innovation, hermitian(self.shrunk(h, r, k))
-        keeps = ~(variances(self.P) <= (512 * EPSILON * before if r == 0 else 0))
+        after = variances(self.P)
+        keeps = self._undetermined(h, before, after) if r == 0 else ~(after <= 0)
         measured = (h != 0) & (r == 0) & (np.count_nonzero(h) == 1)
-        if self.guarded and (MOST_CANCELLATION * variances(self.P) < before)[~measured].any():
+        if self.guarded and (MOST_CANCELLATION * after < before)[~measured].any():
             raise StepError(_types.IMPRECISE)
-        self.P, self.peak = self.P * np.outer(keeps, keeps), np.where(measured, 0, self.peak)
+        self.P = self.P * np.outer(keeps, keeps)
         return Seen(innovation, variance, k)
 
     def moments(self) -> tuple[Array, Array]:

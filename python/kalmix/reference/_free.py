@@ -49,7 +49,7 @@ class Prior(NamedTuple):
             held = j
         # Only underflow can leave a row of zeros; it then takes the narrowest column's place.
         if held < 0:
-            held = np.argmin(log_scale)
+            held = int(np.argmin(log_scale))
             root[:, held] = np.eye(len(root))[row]
         rest = Prior(np.delete(root, held, 1), np.delete(log_scale, held))
         lead = root[row, held]

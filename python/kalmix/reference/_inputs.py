@@ -28,6 +28,7 @@ class Series:
         self.problem, self.index = problem, index
         self.x0, self.P0 = _pick(problem.x0, 1, index), _pick(problem.P0, 2, index)
         self.unknown = _pick(problem.unknown, 2, index)
+        self.rounding = _pick(problem.rounding, 2, index)
         self._constant_move: Move | None = None
         moving = ((getattr(problem, name), CORE_AXES[name]) for name in MOVES)
         if problem.S is None and all(array is None or array.ndim == core for array, core in moving):

@@ -72,7 +72,9 @@ def _forward(
     place of the steps is one by which that would have been needed."""
     problem, steps, loglik, rejected, t = series.problem, [], 0.0, False, 0
     try:
-        form = _filter.start(code, series.x0, series.P0, problem.rooted, series.unknown)
+        form = _filter.start(
+            code, series.x0, series.P0, problem.rooted, series.unknown, series.rounding
+        )
         form.guarded = guarded
         if hold and isinstance(form, SquareRoot):
             form.detach_prior()
@@ -108,7 +110,7 @@ def _forward(
     except StepError as error:
         error.step = t
         raise
-    _put(out, ..., loglik=loglik, **_end_state(form))
+    _put(out, ..., loglik=loglik, end_rounding=[form.floor, form.extent], **_end_state(form))
     return steps
 
 

@@ -22,7 +22,6 @@ from kalmix.reference._span import Span
 from kalmix.reference._step import Move, Slots
 from kalmix.reference._tracked import choose_pivot, exact, product
 
-_RESOLUTION = (256 * EPSILON) ** 2
 # A measurement that sees w this faintly, and beside its noise too, would leave a variance that
 # overflows. It tells nothing that a later one will not.
 _TOO_FAINT = 1e-100
@@ -89,6 +88,7 @@ def pack(A: Array, evidence: Evidence, free: Free) -> Array:
 
 class SquareRoot(Form):
     code = _types.SQRT
+    resolution = (256 * EPSILON) ** 2
     link: Link | None = None
     holds = False  # Whether u stays apart from the noise, however well it is known.
     folded = False  # Whether the last update took u into the noise.
@@ -96,11 +96,11 @@ class SquareRoot(Form):
 
     def __init__(self, x: Array, L: Array, unknown: Array | None) -> None:
         n = len(x)
-        self.x, self.L, self.peak, self.extent = x, L, np.zeros(n), {}
+        self.x, self.L = x, L
         packed = np.zeros((packed_rows(n), n), x.dtype) if unknown is None else unknown
         self.A, self.evidence, self.free = unpack(packed)
         self.idle = 0  # Measurements since the last that saw a new direction.
-        self.load = self.reach = np.zeros(n)
+        self.load = self.reach = self.floor = self.extent = np.zeros(n)
 
     @property
     def diffuse(self) -> bool:
@@ -203,9 +203,7 @@ class SquareRoot(Form):
         before, innovation = self.noise_variances(), z - h @ self.x
         (deviation,), turn = compress(np.append(np.sqrt(r), h @ self.L)[None])
         variance = abs(deviation[0]) ** 2
-        if r == 0:
-            self.peak = np.maximum(self.peak, before)
-        if r == 0 and variance <= _RESOLUTION * (np.abs(h) ** 2 @ self.peak):
+        if r == 0 and variance <= self._least_variance(h, before):
             seen = Seen(innovation, 0.0, np.zeros_like(self.x))
             self.given += (Given(seen, row),)
             return seen
@@ -224,8 +222,7 @@ class SquareRoot(Form):
             )
             self._follow(slice(n), shift * innovation, matrix, np.zeros((n, 0)))
         if r == 0:
-            self.L = self.L * (self.noise_variances() > _RESOLUTION * before)[:, None]
-            self.peak = np.where((h != 0) & (np.count_nonzero(h) == 1), 0, self.peak)
+            self.L = self.L * self._undetermined(h, before, self.noise_variances())[:, None]
         self.load = np.maximum(self.load, np.abs(h) ** 2 / variance)
         self.given += (Given(Seen(innovation, variance, gain), row),)
         return self.given[-1].seen

@@ -35,14 +35,14 @@ class Stream:
         self._correlated: Array | None = None
 
     def start(self, state: StreamState) -> int:
-        mean, spread, rooted, unknown, correlated = state
+        mean, spread, rooted, unknown, correlated, rounding = state
         n = len(self._model.F)
         if mean.shape != (n,) or spread.shape != (n, n):
             raise ValueError("the state has the wrong shape")
         dtype = np.result_type(mean, spread, self._model.F)
         try:
             self._form = _filter.start(
-                self._code, mean.astype(dtype), spread.astype(dtype), rooted, unknown
+                self._code, mean.astype(dtype), spread.astype(dtype), rooted, unknown, rounding
             )
         except StepError as error:
             return error.status
@@ -58,8 +58,9 @@ class Stream:
                 True,
                 form.packed_unknown() if form.diffuse else None,
                 self._correlated,
+                form.rounding(),
             )
-        return form.x, form.moments()[1], False, None, self._correlated
+        return form.x, form.moments()[1], False, None, self._correlated, form.rounding()
 
     def handle(self) -> None:
         return None
@@ -114,13 +115,14 @@ class Stream:
         if any(
             np.iscomplexobj(array) for array in incoming if array is not None
         ) and not np.iscomplexobj(form.x):
-            x, spread, rooted, unknown, _ = self.save()
+            x, spread, rooted, unknown, _, rounding = self.save()
             form = _filter.start(
                 form.code,
                 x + 0j,
                 spread + 0j,
                 rooted,
                 None if unknown is None else unknown.astype(complex),
+                rounding,
             )
         return form
 

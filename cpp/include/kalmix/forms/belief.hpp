@@ -11,29 +11,54 @@ struct Belief {
   MatrixX<Scalar> spread;  ///< The covariance of the noise, or a square root of it if `rooted`.
   bool rooted = false;
   Unknown<Scalar> unknown;
+  Rounding<RealOf<Scalar>> rounding;  ///< Empty if there is none.
 
   bool diffuse() const { return unknown.size() > 0; }
 
-  /// Reads row-major arrays. `packed` is null, or as `Unknown::read` takes it.
+  /// Reads row-major arrays. `packed` is null, or as `Unknown::read` takes it, and `left` is null,
+  /// or the two rows of the rounding.
   KALMIX_NOINLINE void read(Index n, const Scalar* x, const Scalar* P, bool is_root,
-                            const Scalar* packed) {
+                            const Scalar* packed, const Scalar* left) {
     mean = ConstRowMajorMap<Scalar>(x, n, 1);
     spread = ConstRowMajorMap<Scalar>(P, n, n);
     rooted = is_root;
     packed ? unknown.read(n, packed) : unknown.clear();
+    rounding.floor.resize(left ? n : 0), rounding.extent.resize(left ? n : 0);
+    for (Index i = 0; left && i < n; ++i)
+      rounding.floor[i] = real_part(left[i]), rounding.extent[i] = real_part(left[n + i]);
   }
 
-  /// Writes the mean, a square root and the unknown start. Any of the three may be null.
-  KALMIX_NOINLINE void write(Scalar* x, Scalar* root, Scalar* packed) {
+  /// Writes the same, with a square root. Any of the four may be null.
+  KALMIX_NOINLINE void write(Scalar* x, Scalar* root, Scalar* packed, Scalar* left) {
     const Index n = mean.size();
     if (x) std::copy_n(mean.data(), n, x);
     if (root) RowMajorMap<Scalar>(root, n, n) = as(true);
     if (packed) unknown.write(n, packed);
+    const bool any = rounding.floor.size() > 0;
+    for (Index i = 0; left && i < n; ++i)
+      left[i] = any ? rounding.floor[i] : 0, left[n + i] = any ? rounding.extent[i] : 0;
+  }
+
+  template <class Form>
+  void take_rounding(const Form& form) {
+    const auto& [floor, extent] = form.state.rounding;
+    const Index count = floor.sum() + extent.sum() > 0 ? mean.size() : 0;
+    rounding.floor = floor.head(count), rounding.extent = extent.head(count);
+  }
+
+  /// A form of coarser resolution adds its own to what exact measurements have left.
+  template <class Form>
+  void give_rounding(Form& form) const {
+    for (Index i = 0; i < rounding.floor.size(); ++i) {
+      const auto own = rounding.floor[i] > 0 ? Form::resolution() * form.variance(i) : 0;
+      form.state.rounding.floor[i] = std::max(rounding.floor[i], own);
+      form.state.rounding.extent[i] = rounding.extent[i];
+    }
   }
 
   /// Takes a mean and a covariance whose columns are `rows` apart.
   KALMIX_NOINLINE void set(Index n, Index rows, const Moments<Scalar>& moments) {
-    mean.resize(n), spread.resize(n, n), unknown.clear();
+    mean.resize(n), spread.resize(n, n), unknown.clear(), rounding = {};
     for (Index j = 0; j < n; ++j) {
       mean[j] = moments.mean[j];
       for (Index i = 0; i < n; ++i) spread(i, j) = moments.cov[j * rows + i];
@@ -67,12 +92,15 @@ struct Belief {
 /// Starts a form from a belief that is not diffuse.
 template <class Form, class Scalar>
 Status adopt(Form& form, Belief<Scalar>& belief) {
-  return form.assign(belief.mean, belief.as(Form::rooted));
+  const Status status = form.assign(belief.mean, belief.as(Form::rooted));
+  if constexpr (Form::takes_exact) belief.give_rounding(form);
+  return status;
 }
 
 template <class Form, class Scalar>
 void hand_over(const Form& form, Belief<Scalar>& belief) {
   belief.set(form.space.n(), form.space.rows(), form.moments(true));
+  if constexpr (Form::takes_exact) belief.take_rounding(form);
 }
 
 }  // namespace kalmix::detail

@@ -14,14 +14,14 @@ class CovarianceForm {
   using Real = typename Space::Real;
   using Variances = Eigen::Matrix<Real, Space::Rows, 1>;
 
-  static constexpr bool rooted = false, can_freeze = true;
+  static constexpr bool rooted = false, can_freeze = true, takes_exact = true;
   /// Below this share of its former size, a variance is rounding.
   static constexpr Real resolution() { return (sizeof(Real) > 4 ? 512 : 16) * epsilon<Scalar>; }
 
   struct State {
     typename Space::Vector x;
     typename Space::Matrix P;
-    Variances peak;
+    Rounding<Real, Space::Rows> rounding;
     Index delayed = 0;  ///< How many slots wait in the panels; none between steps.
   };
 
@@ -32,9 +32,9 @@ class CovarianceForm {
 
   explicit CovarianceForm(const Space& in)
       : space(in),
-        state{in.vector(), in.matrix(), Variances::Zero(in.rows())},
+        state{in.vector(), in.matrix(), Rounding<Real, Space::Rows>::none(in.rows())},
         gain(in.vector()),
-        variances(state.peak),
+        variances(state.rounding.floor),
         cross_(in.vector()),
         work_(in.matrix()) {
     if constexpr (delays) panels_.resize(2 * panel * in.rows());
@@ -42,10 +42,9 @@ class CovarianceForm {
 
   template <class Mean, class Cov>
   Status assign(const Mean& mean, const Cov& cov) {
-    state.delayed = 0;
+    state.delayed = 0, state.rounding.clear();
     for (Index j = 0; j < space.n(); ++j) {
       state.x[j] = mean[j];
-      state.peak[j] = Real(0);
       for (Index i = 0; i < space.n(); ++i) state.P(i, j) = cov(i, j);
     }
     return Status::ok;
@@ -139,6 +138,7 @@ class CovarianceForm {
   KALMIX_INLINE Real variance(Index i) const {
     return real_part(state.P.data()[i * (space.rows() + 1)]);
   }
+  auto& rounding() { return state.rounding; }
   void make_known(Index i) {
     for (Index j = 0; j < space.n(); ++j) state.P(i, j) = state.P(j, i) = Scalar(0);
   }

@@ -54,7 +54,7 @@ class DiffuseForm {
     A.setZero(space.rows(), A.cols());
     for (Index j = 0; j < A.cols(); ++j) std::copy_n(&belief.unknown.A(0, j), space.n(), &A(0, j));
     state.load.setZero(), state.strain = infinity<Scalar>, state.idle = 0;
-    return state.given.assign(belief.mean, belief.as(true));
+    return detail::adopt(state.given, belief);
   }
 
   void hand_over(Belief<Scalar>& belief) const {
@@ -63,6 +63,7 @@ class DiffuseForm {
     belief.spread = state.given.state.L.topLeftCorner(n, n);
     belief.rooted = true;
     belief.unknown = state.unknown;
+    belief.take_rounding(state.given);
   }
 
   /// Moves as much of the noise to u as there is room for.
@@ -174,6 +175,7 @@ class DiffuseForm {
            (unknowns() == 0 || is_finite(unknown.A.sum() + unknown.evidence.b.sum() +
                                          unknown.evidence.d.sum() + unknown.free.prior.root.sum()));
   }
+  auto& rounding() { return state.given.rounding(); }
   bool cancels(const Real* /*load*/) const { return false; }
 
   /// As if u were given, a slot has several innovations: its own, and its change with each of u.

@@ -18,7 +18,7 @@ class InformationForm {
   using Real = typename Space::Real;
   using Matrix = typename Space::Matrix;
 
-  static constexpr bool rooted = false, can_freeze = false;
+  static constexpr bool rooted = false, can_freeze = false, takes_exact = false;
 
   struct State {
     typename Space::Vector x;

@@ -18,7 +18,7 @@ class SquareRootForm {
   using Real = typename Space::Real;
   using Variances = Eigen::Matrix<Real, Space::Rows, 1>;
 
-  static constexpr bool rooted = true, can_freeze = false;
+  static constexpr bool rooted = true, can_freeze = false, takes_exact = true;
   /// Below this share of its former size, a variance is rounding.
   static constexpr Real resolution() {
     return abs2_of((sizeof(Real) > 4 ? 256 : 16) * epsilon<Scalar>);
@@ -27,7 +27,7 @@ class SquareRootForm {
   struct State {
     typename Space::Vector x;
     typename Space::Matrix L;
-    Variances peak;
+    Rounding<Real, Space::Rows> rounding;
   };
 
   Space space;
@@ -37,9 +37,9 @@ class SquareRootForm {
 
   explicit SquareRootForm(const Space& in)
       : space(in),
-        state{in.vector(), in.matrix(), Variances::Zero(in.rows())},
+        state{in.vector(), in.matrix(), Rounding<Real, Space::Rows>::none(in.rows())},
         gain(in.vector()),
-        variances(state.peak),
+        variances(state.rounding.floor),
         seen_(in.vector()),
         work_(in.vector()) {
     wide_.setZero(in.rows(), 2 * in.rows());
@@ -51,9 +51,9 @@ class SquareRootForm {
   Status assign(const Mean& mean, const Root& root) {
     for (Index j = 0; j < space.n(); ++j) {
       state.x[j] = mean[j];
-      state.peak[j] = 0;
       for (Index i = 0; i < space.n(); ++i) state.L(i, j) = root(i, j);
     }
+    state.rounding.clear();
     widen(state.L.data(), 0, NoFollower{});
     return Status::ok;
   }
@@ -144,6 +144,7 @@ class SquareRootForm {
     for (Index j = 0; j <= i; ++j) total += abs2(state.L(i, j));
     return total;
   }
+  auto& rounding() { return state.rounding; }
   void make_known(Index i) {
     for (Index j = 0; j <= i; ++j) state.L(i, j) = Scalar(0);
   }

@@ -82,6 +82,7 @@ class Replay final : public GroupTail {
       Solver<double>& solver = group[l];
       for (Index i = 0; i < n(); ++i) solver.belief.mean[i] = x[i][l];
       solver.belief.spread = leader_.belief.spread, solver.belief.rooted = false;
+      solver.belief.rounding = leader_.belief.rounding;
       solver.score.squares += squares[l];
       solver.score.logs += common_logs_;
       solver.score.count += gains_.common.count;

@@ -142,7 +142,7 @@ class AlgebraicRiccati {
 
   void linearise_discrete() {
     const auto& space = form_.space;
-    form_.state.P = P_, form_.state.peak.setZero();
+    form_.state.P = P_, form_.state.rounding.clear();
     map_.Y.setZero(space.rows(), space.rows());
     // `work_` is the adjoint of the product of the (I - k h') so far.
     work_ = algebra_.identity();

@@ -29,13 +29,13 @@ struct Problem {
 
   Index series = 0, steps = 0, n = 0, m = 0, noises = 0, controls = 0;
   Input z, F, H, Q, R, G, S, B, c, d, u;
-  Input x0, P0, unknown;       ///< The start; `Unknown::read` takes `unknown`.
-  bool rooted = false;         ///< P0 is a square root.
-  bool predict_first = false;  ///< The start lies at step -1, which entry 0 of F leads out of.
-  bool absorbed = false;       ///< The start has taken in the first measurement already.
-  bool shared = false;         ///< All series have the same covariances.
-  double gate = 0;             ///< Steps with a larger NIS are left out; 0 for no gate.
-  Index draws = 0;             ///< For sampling: `noise` has `draws` rows of 2n a step.
+  Input x0, P0, unknown, rounding;  ///< The start; see `Belief::read`.
+  bool rooted = false;              ///< P0 is a square root.
+  bool predict_first = false;       ///< The start lies at step -1, which entry 0 of F leads out of.
+  bool absorbed = false;            ///< The start has taken in the first measurement already.
+  bool shared = false;              ///< All series have the same covariances.
+  double gate = 0;                  ///< Steps with a larger NIS are left out; 0 for no gate.
+  Index draws = 0;                  ///< For sampling: `noise` has `draws` rows of 2n a step.
   Input noise;
 
   bool moves_vary() const { return F.time_stride || Q.time_stride || G.time_stride || S; }
@@ -55,7 +55,7 @@ struct Outputs {
   Blocks<Real> std, nis, loglik;
   Blocks<bool> rejected;
   Blocks<Scalar> lag_cov, cov_sum, draws;
-  Blocks<Scalar> end_mean, end_root, end_unknown;
+  Blocks<Scalar> end_mean, end_root, end_unknown, end_rounding;
   /// Derivatives of the likelihood, summed over time where there is no time stride. W is G Q G'.
   Blocks<Scalar> dF, dH, dW, dR, dB, dc, dd, dx0, dP0;
   Blocks<std::int64_t> report;  ///< Status, failed step, failed component, form.
@@ -69,8 +69,8 @@ struct Outputs {
     };
     narrow(own.mean, own.cov, own.predicted_mean, own.predicted_cov, own.innovation,
            own.innovation_cov, own.gain, own.std, own.nis, own.loglik, own.rejected, own.lag_cov,
-           own.cov_sum, own.draws, own.end_mean, own.end_root, own.end_unknown, own.dF, own.dH,
-           own.dW, own.dR, own.dB, own.dc, own.dd, own.dx0, own.dP0, own.report);
+           own.cov_sum, own.draws, own.end_mean, own.end_root, own.end_unknown, own.end_rounding,
+           own.dF, own.dH, own.dW, own.dR, own.dB, own.dc, own.dd, own.dx0, own.dP0, own.report);
     return own;
   }
 

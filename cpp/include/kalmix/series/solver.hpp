@@ -64,7 +64,8 @@ class Solver {
     clear_sums();
     stretch = {series, p.predict_first ? -1 : 0, p.predict_first || p.absorbed};
     score = {};
-    belief.read(p.n, p.x0.at(series, 0), p.P0.at(series, 0), p.rooted, p.unknown.at(series, 0));
+    belief.read(p.n, p.x0.at(series, 0), p.P0.at(series, 0), p.rooted, p.unknown.at(series, 0),
+                p.rounding.at(series, 0));
     headed_ = p.unknown || least >= 0;
     if (!headed_) return {};
     if (!head_) head_ = std::make_unique<Head<Scalar>>(task_);
@@ -77,7 +78,7 @@ class Solver {
 
   /// Stores the end state and the likelihood, and takes the head back from `pull`.
   KALMIX_NOINLINE Outcome finish() {
-    belief.write(out.end_mean.data, out.end_root.data, out.end_unknown.data);
+    belief.write(out.end_mean.data, out.end_root.data, out.end_unknown.data, out.end_rounding.data);
     if (out.loglik) *out.loglik.data = score.loglik();
     if (task_.job == Job::filter) return {};
     if (headed_) return head_->backward(has_tail() ? &pull : nullptr, out);

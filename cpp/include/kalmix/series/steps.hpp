@@ -27,7 +27,6 @@ class Steps {
     series_ = series;
     rejected_ = rejected;
     z_ = problem_.z.of(series), d_ = problem_.d.of(series);
-    sensor.restart();
     if (!sensor_varies_) load_sensor(0);
     if (problem_.steps < 2 && !problem_.predict_first) return;
     const Index first = problem_.predict_first ? -1 : 0;

@@ -16,7 +16,7 @@ class Sensor {
 
   Sensor(Index n, Index rows, Index m) : n_(n), m_(m), factor_(M == Dynamic ? 0 : M) {
     H_.setZero(rows, m), mixed_.setZero(rows, m), load_.setZero(rows);
-    noise_.setZero(m), value_.setZero(m), extent_.setZero(m);
+    noise_.setZero(m), value_.setZero(m);
     slot_.setZero(m), present_.setZero(m), factored_.setZero(m), component_.setZero(m);
   }
 
@@ -74,8 +74,6 @@ class Sensor {
 
   /// Forgets the measurement that was read, as if all of it were missing.
   void drop() { count_ = 0; }
-  /// Forgets what earlier measurements have shown of their size.
-  void restart() { extent_.setZero(); }
 
   KALMIX_INLINE Index m() const { return M == Dynamic ? m_ : M; }
   /// How many slots the last measurement filled.
@@ -98,16 +96,17 @@ class Sensor {
   const Ldl<Scalar, M>& factor() const { return factor_; }
 
   /// Whether an innovation of zero variance in slot s is only rounding. That is judged against
-  /// the largest numbers that have gone into the component, as a mean of 0 may be 3 - 3.
-  KALMIX_NOINLINE bool agrees(Index s, Scalar innovation, const Scalar* mean) {
+  /// the largest numbers that have gone into the component; `extent` keeps the states'.
+  KALMIX_NOINLINE bool agrees(Index s, Scalar innovation, const Scalar* mean, Real* extent) const {
     const Index i = component(s);
     Real size = std::abs(value(s));
     for (Index k = 0; k < std::min(s, factor_.rank); ++k)
       size += std::abs(factor_.L(s, k) * value(k));
-    for (Index j = 0; j < n_; ++j)
-      size += std::abs(H_(j, i) * mean[j]) + std::abs(row(s)[j] * mean[j]);
-    extent_[i] = std::max(extent_[i], size);
-    return std::abs(innovation) <= std::sqrt(epsilon<Scalar>) / 16 * extent_[i];
+    for (Index j = 0; j < n_; ++j) {
+      extent[j] = std::max(extent[j], std::abs(mean[j]));
+      size += (std::abs(H_(j, i)) + std::abs(row(s)[j])) * extent[j];
+    }
+    return std::abs(innovation) <= std::sqrt(epsilon<Scalar>) / 16 * size;
   }
 
  private:
@@ -188,7 +187,7 @@ class Sensor {
   Eigen::Matrix<Scalar, M, M> R_;
   Ldl<Scalar, M> factor_;
   Eigen::Matrix<Real, Rows, 1> load_;
-  Eigen::Matrix<Real, M, 1> noise_, extent_;
+  Eigen::Matrix<Real, M, 1> noise_;
   Eigen::Matrix<Scalar, M, 1> value_;
   Eigen::Matrix<Index, M, 1> slot_, present_, factored_, component_;
 };

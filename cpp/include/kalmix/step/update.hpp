@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kalmix/status.hpp"
+#include "kalmix/step/exact.hpp"
 #include "kalmix/step/score.hpp"
 #include "kalmix/step/sensor.hpp"
 #include "kalmix/tolerances.hpp"
@@ -23,15 +24,6 @@ struct Moments {
   const FreeDirections<Scalar>* unseen = nullptr;  ///< Where they come from.
 };
 
-/// One scalar measurement against its prediction.
-template <class Scalar>
-struct Innovation {
-  Scalar value;
-  RealOf<Scalar> variance;  ///< 0 if the measurement told nothing and was skipped.
-  RealOf<Scalar> weight;    ///< 1 / variance, or 0.
-  bool doubtful = false;    ///< The variance is small beside the rounding in P.
-};
-
 /// Where an update leaves, slot by slot, what the smoother and a frozen filter need.
 template <class Scalar>
 struct Gains {
@@ -46,43 +38,6 @@ struct Updated {
   Index component = -1;    ///< The one that failed.
   RealOf<Scalar> nis = 0;  ///< The normalised innovation squared.
 };
-
-/// Takes a measurement without noise. Whether its variance is zero is judged against the largest
-/// variances that rounding has been left by, and a state that it determines becomes exactly known.
-template <class Form, class Scalar, class... Follower>
-KALMIX_NOINLINE Innovation<Scalar> observe_exact(Form& form, const Scalar* h, Scalar innovation,
-                                                 Follower&... follower) {
-  using Real = RealOf<Scalar>;
-  const Index n = form.space.n();
-  auto& peak = form.state.peak;
-  auto& before = form.variances;
-  Real scale = 0;
-  Index used = 0;
-  for (Index i = 0; i < n; ++i) {
-    before[i] = form.variance(i);
-    peak[i] = std::max(peak[i], before[i]);
-    scale += abs2(h[i]) * peak[i];
-    used += h[i] != Scalar(0);
-  }
-  const Real variance = form.project(h);
-  const bool doubtful = variance * Real(tolerance::most_cancellation) < scale;
-  if (variance <= Form::resolution() * scale) {
-    form.gain.setZero();
-    return {innovation, 0, 0, doubtful};
-  }
-  form.absorb(h, Real(0), 1 / variance, innovation, follower...);
-  Index measured = -1;  // The state that h reads, if it reads only one.
-  bool cancelled = false;
-  for (Index i = 0; i < n; ++i) {
-    const Real after = form.variance(i);
-    if (used == 1 && h[i] != Scalar(0)) measured = i;
-    cancelled |= i != measured && after * 1000 < before[i];
-    if (i == measured || after <= Form::resolution() * before[i]) form.make_known(i);
-  }
-  // Its variance is now exactly 0, so its size is history unless others were cancelled with it.
-  if (measured >= 0 && !cancelled) peak[measured] = 0;
-  return {innovation, variance, 1 / variance, doubtful};
-}
 
 /// Takes the scalar measurement z = h' x + noise of variance r > 0.
 template <class Form, class Scalar, class... Follower>
@@ -137,7 +92,7 @@ KALMIX_INLINE Updated<Scalar> update(Form& form, Reading& sensor, Score<Scalar>&
     if (KALMIX_UNLIKELY(!(seen.variance > 0))) {
       if (is_nan(seen.variance)) return failed(Status::overflow, s);
       if (sensor.noise(s) > 0) return failed(Status::imprecise, s);
-      if (!sensor.agrees(s, seen.value, form.moments(false).mean)) {
+      if (!sensor.agrees(s, seen.value, form.moments(false).mean, form.rounding().extent.data())) {
         return failed(Status::contradiction, s);
       }
     } else {

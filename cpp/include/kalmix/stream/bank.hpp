@@ -83,7 +83,7 @@ class BankIn final : public Bank {
     store_column<false>(space, form.state.x.data(), x);
     for (Index j = 0; j < space.n(); ++j)
       store_column<false>(space, &form.state.P(0, j), P + j * space.n());
-    form.state.peak.setZero();
+    form.state.rounding.clear();
   }
 
   template <class Form>

@@ -190,7 +190,6 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
 
   KALMIX_NOINLINE Sensor<Scalar>& invite(const Measurement<Scalar>& measurement) {
     if (guest_.m() != measurement.m) guest_ = Sensor<Scalar>(model_.n, rows(), measurement.m);
-    guest_.restart();
     guest_.set_H(ConstRowMajorMap<Scalar>(measurement.H, measurement.m, model_.n));
     guest_.set_R(ConstRowMajorMap<Scalar>(measurement.R, measurement.m, measurement.m));
     return guest_;
