@@ -152,6 +152,23 @@ def test_a_call_that_raises_changes_nothing(call, error, words, form, backend, r
     close(kf.innovation, [0.3, 0.4] - kf.model.H @ kf.model.x0)
 
 
+def test_a_refused_complex_step_leaves_the_stream_real(backend):
+    kf, twin = (km.KalmanFilter(km.Model(1, 1, 1, 1, P0=1)) for _ in range(2))
+    for each in (kf, twin):
+        each.update(1.0)
+    with pytest.raises(km.ModelError):
+        kf.update(complex(np.inf, 1))
+    with pytest.raises(km.NumericalError):
+        kf.predict(F=1e200j)
+    assert kf.nis == twin.nis
+    assert not kf.update(50j, gate=9.0)
+    close(kf.innovation, 50j - 0.5)
+    for each in (kf, twin):
+        each.update(2.0)
+    assert kf.mean.dtype == kf.innovation.dtype == float
+    assert (kf.mean, kf.loglik) == (twin.mean, twin.loglik)
+
+
 def test_complex_data_in_a_real_stream(backend, rng):
     model = random_model(rng, 2, 1)
     kf = km.KalmanFilter(model)

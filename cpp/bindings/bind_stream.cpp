@@ -36,6 +36,11 @@ KALMIX_INLINE bool read_quickly(PyObject* object, Index size, double* to) {
   return *to = PyFloat_AS_DOUBLE(object), true;
 }
 
+bool answered(Status status) { return status == Status::ok || status == Status::rejected; }
+bool used(const Updated<double>& updated) {
+  return updated.status == Status::ok && !is_nan(updated.nis);
+}
+
 struct Call {
   StreamCore& core;
   PyObject* const* arguments;
@@ -55,10 +60,14 @@ struct Call {
     if (!result) throw py::error_already_set();
     const py::tuple fields = py::reinterpret_steal<py::object>(result);
     if (fields.size() != size) refuse(method, "gave the wrong number of fields");
-    for (const py::handle field : fields) {
-      if (holds_complex(field)) core.make_complex();
-    }
     return fields;
+  }
+
+  /// Runs `step` on the stream, which goes on in complex numbers if it takes some from `given`.
+  template <class Step, class Took>
+  auto run(const py::tuple& given, const Step& step, const Took& took) const {
+    const bool promote = std::any_of(given.begin(), given.end(), holds_complex);
+    return core.attempt(promote, [&] { return core.visit(step); }, took);
   }
 
   [[noreturn]] void fail(const char* method, Status status, Index component) const {
@@ -69,34 +78,45 @@ struct Call {
 
 KALMIX_NOINLINE Status predict_slowly(const Call& call) {
   const py::tuple given = call.normalised("predict", 4);
-  return call.core.visit([&](auto& stream, auto zero) {
-    using Scalar = decltype(zero);
-    const auto& model = stream.model();
-    const py::object u = StreamCore::as<Scalar>(given[0]), F = StreamCore::as<Scalar>(given[1]);
-    const py::object Q = StreamCore::as<Scalar>(given[2]), B = StreamCore::as<Scalar>(given[3]);
-    return stream.predict({block<const Scalar>(u, "u", {model.controls}),
-                           block<const Scalar>(F, "F", {model.n, model.n}),
-                           block<const Scalar>(Q, "Q", {model.noises, model.noises}),
-                           block<const Scalar>(B, "B", {model.n, model.controls})});
-  });
+  return call.run(
+      given,
+      [&](auto& stream, auto zero) {
+        using Scalar = decltype(zero);
+        const auto& model = stream.model();
+        const py::object u = StreamCore::as<Scalar>(given[0]), F = StreamCore::as<Scalar>(given[1]);
+        const py::object Q = StreamCore::as<Scalar>(given[2]), B = StreamCore::as<Scalar>(given[3]);
+        return stream.predict({block<const Scalar>(u, "u", {model.controls}),
+                               block<const Scalar>(F, "F", {model.n, model.n}),
+                               block<const Scalar>(Q, "Q", {model.noises, model.noises}),
+                               block<const Scalar>(B, "B", {model.n, model.controls})});
+      },
+      [](Status status) { return status == Status::ok; });
 }
 
 KALMIX_NOINLINE Updated<double> update_slowly(const Call& call) {
   const py::tuple given = call.normalised("update", 5);
-  return call.core.visit([&](auto& stream, auto zero) -> Updated<double> {
-    using Scalar = decltype(zero);
-    const auto& model = stream.model();
-    const py::object z = StreamCore::as<Scalar>(given[0]), H = StreamCore::as<Scalar>(given[1]);
-    const py::object R = StreamCore::as<Scalar>(given[2]);
-    const Index m = H.is_none() ? model.m : extent(H, 2, "H");
-    const bool offset = given[3].cast<bool>() && m == model.m;
-    if (m < 1) refuse("H", "is empty");
-    const auto updated = stream.update(
-        {required<const Scalar>(z, "z", {m}), block<const Scalar>(H, "H", {m, model.n}),
-         H.is_none() ? nullptr : required<const Scalar>(R, "R", {m, m}), offset ? model.d : nullptr,
-         m, given[4].cast<double>()});
-    return {updated.status, updated.component, updated.nis};
-  });
+  return call.run(
+      given,
+      [&](auto& stream, auto zero) -> Updated<double> {
+        using Scalar = decltype(zero);
+        const auto& model = stream.model();
+        const py::object z = StreamCore::as<Scalar>(given[0]), H = StreamCore::as<Scalar>(given[1]);
+        const py::object R = StreamCore::as<Scalar>(given[2]);
+        const Index m = H.is_none() ? model.m : extent(H, 2, "H");
+        const bool offset = given[3].cast<bool>() && m == model.m;
+        if (m < 1) refuse("H", "is empty");
+        const auto updated = stream.update(
+            {required<const Scalar>(z, "z", {m}), block<const Scalar>(H, "H", {m, model.n}),
+             H.is_none() ? nullptr : required<const Scalar>(R, "R", {m, m}),
+             offset ? model.d : nullptr, m, given[4].cast<double>()});
+        if (answered(updated.status)) call.core.last = py::none();
+        return {updated.status, updated.component, updated.nis};
+      },
+      [&](const Updated<double>& updated) {
+        if (answered(updated.status) && !used(updated))
+          call.core.explain();  // While it is complex.
+        return used(updated);
+      });
 }
 
 PyObject* predict(const Call& call) {
@@ -128,11 +148,11 @@ PyObject* update(const Call& call) {
   const Updated<double> updated =
       quick ? stream->update({z, nullptr, nullptr, stream->model().d, stream->model().m, gate})
             : update_slowly(call);
-  if (updated.status != Status::ok && updated.status != Status::rejected) {
+  if (!answered(updated.status)) {
     call.fail("update", updated.status, updated.component);
   }
-  if (!call.core.last.is_none()) call.core.last = py::none();
-  return Py_NewRef(updated.status == Status::ok && !is_nan(updated.nis) ? Py_True : Py_False);
+  if (quick && !call.core.last.is_none()) call.core.last = py::none();
+  return Py_NewRef(used(updated) ? Py_True : Py_False);
 }
 
 /// Where a KalmanFilter keeps `_handle`: the capsule of its core, or None on the reference.

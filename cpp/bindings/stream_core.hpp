@@ -35,25 +35,10 @@ class StreamCore {
   /// Starts from (mean, spread, whether that is a root, unknown, correlated measurement, rounding).
   int start(const py::tuple& state) {
     if (state.size() != 6) refuse("the state", "has the wrong length");
-    if (holds_complex(state[0])) make_complex();
-    const auto restart = [&](auto& stream, auto zero) {
-      using Scalar = decltype(zero);
-      const Index n = stream.model().n, m = stream.model().m;
-      const py::object mean = as<Scalar>(state[0]), spread = as<Scalar>(state[1]);
-      const py::object unknown = as<Scalar>(state[3]), correlated = as<Scalar>(state[4]);
-      const py::object rounding = as<Scalar>(state[5]);
-      const Scalar* z = block<const Scalar>(correlated, "correlated", {m});
-      Belief<Scalar> belief;
-      belief.read(n, required<const Scalar>(mean, "mean", {n}),
-                  required<const Scalar>(spread, "spread", {n, n}), state[2].cast<bool>(),
-                  block<const Scalar>(unknown, "unknown", {Unknown<Scalar>::packed_rows(n), n}),
-                  block<const Scalar>(rounding, "rounding", {2, n}));
-      const Status status = stream.start(belief);
-      if (status == Status::ok && z && stream.model().S) stream.correlated().assign(z, z + m);
-      started |= status == Status::ok;
-      return static_cast<int>(status);
-    };
-    return real ? restart(*real, double{}) : restart(*complex, Complex{});
+    const Status status = attempt(
+        holds_complex(state[0]), [&] { return restart(state); },
+        [](Status result) { return result == Status::ok; });
+    return static_cast<int>(status);
   }
 
   py::tuple save() {
@@ -102,19 +87,31 @@ class StreamCore {
     });
   }
 
-  /// Goes on in complex numbers, for a real model that has met some.
-  void make_complex() {
-    if (!real) return;
-    py::tuple model(9);
-    for (std::size_t i = 0; i < 9; ++i) model[i] = as<Complex>(arrays_[i]);
-    const py::object state = started ? py::object(save()) : py::none();
-    const double loglik = started ? real->loglik() : 0;
-    if (started) explain();
-    open<Complex>(model);
+  /// Runs a step, in complex numbers if `promote`. A real stream goes on in them only if the step
+  /// changes it, which `took` tells from the step's result.
+  template <class Step, class Took>
+  std::invoke_result_t<Step> attempt(bool promote, const Step& step, const Took& took) {
+    if (!promote || !real) return step();
+    if (!started) {
+      open_complex(), real.reset();
+      return step();
+    }
+    const py::tuple state = save(), arrays = arrays_;
+    explain();
+    open_complex();
+    std::optional<Stream<double>> before(std::move(real));
     real.reset();
-    if (!std::exchange(started, false)) return;
-    start(state);
-    if (started) complex->set_loglik(loglik);
+    const auto undo = [&] { real.emplace(std::move(*before)), complex.reset(), arrays_ = arrays; };
+    try {
+      if (restart(state) != Status::ok) refuse("the stream", "cannot go on in complex numbers");
+      complex->set_loglik(before->loglik());
+      const auto result = step();
+      if (!took(result)) undo();
+      return result;
+    } catch (...) {
+      undo();
+      throw;
+    }
   }
 
   /// The array in the stream's type; None stays None.
@@ -126,6 +123,33 @@ class StreamCore {
   }
 
  private:
+  Status restart(const py::tuple& state) {
+    const auto load = [&](auto& stream, auto zero) {
+      using Scalar = decltype(zero);
+      const Index n = stream.model().n, m = stream.model().m;
+      const py::object mean = as<Scalar>(state[0]), spread = as<Scalar>(state[1]);
+      const py::object unknown = as<Scalar>(state[3]), correlated = as<Scalar>(state[4]);
+      const py::object rounding = as<Scalar>(state[5]);
+      const Scalar* z = block<const Scalar>(correlated, "correlated", {m});
+      Belief<Scalar> belief;
+      belief.read(n, required<const Scalar>(mean, "mean", {n}),
+                  required<const Scalar>(spread, "spread", {n, n}), state[2].cast<bool>(),
+                  block<const Scalar>(unknown, "unknown", {Unknown<Scalar>::packed_rows(n), n}),
+                  block<const Scalar>(rounding, "rounding", {2, n}));
+      const Status status = stream.start(belief);
+      if (status == Status::ok && z && stream.model().S) stream.correlated().assign(z, z + m);
+      started |= status == Status::ok;
+      return status;
+    };
+    return real ? load(*real, double{}) : load(*complex, Complex{});
+  }
+
+  void open_complex() {
+    py::tuple model(9);
+    for (std::size_t i = 0; i < 9; ++i) model[i] = as<Complex>(arrays_[i]);
+    open<Complex>(model);
+  }
+
   template <class Scalar>
   void open(const py::tuple& model) {
     StreamModel<Scalar> read;

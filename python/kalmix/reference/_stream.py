@@ -104,7 +104,9 @@ class Stream:
         except StepError as error:
             self._helper.fail("update", error.status, error.component)
         used = not rejected and not np.isnan(updated.nis)
-        self._form, self._loglik, self._last = form, self._loglik + updated.loglik, last
+        self._loglik, self._last = self._loglik + updated.loglik, last
+        if used:
+            self._form = form
         if used and H is None and own.S is not None:
             self._correlated = z
         return used
