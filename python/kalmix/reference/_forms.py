@@ -126,6 +126,15 @@ class Covariance(Form):
     def predict(self, move: Move) -> None:
         self.x = move.F @ self.x + move.offset
         self.P = hermitian(move.F @ self.P @ ct(move.F) + move.root @ ct(move.root))
+        self._guard()
+
+    def _guard(self) -> None:
+        """One cautious test stands for all the core's: no state may be nearly fixed by others."""
+        if self.guarded and np.isfinite(self.P).all() and (live := variances(self.P) != 0).any():
+            std = np.sqrt(np.abs(variances(self.P)))
+            correlation = self.P[np.ix_(live, live)] / std[live] / std[live, None]
+            if MOST_CANCELLATION * np.linalg.eigvalsh(correlation)[0] < 1:
+                raise StepError(_types.IMPRECISE)
 
     def shrunk(self, h: Array, r: float, k: Array) -> Array:
         return np.asarray(self.P - np.outer(k, h @ self.P))

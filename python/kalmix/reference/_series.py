@@ -36,10 +36,11 @@ def run(problem: Problem, job: int, form: int, outputs: dict[str, Array], worker
 
 
 def _solve(series: Series, job: int, form: int, out: dict[str, Array]) -> tuple[int, int, int, int]:
-    """`auto` tries the covariance form for a filter with a known start, and else takes no risk."""
+    """`auto` tries the covariance form for a filter from a finite prior, and else takes no risk."""
     returns = job in (_types.SMOOTH, _types.SAMPLE)
-    careful = (returns or form == _types.AUTO) and series.unknown is not None
-    tries = [_types.SQRT] if careful or (returns and form == _types.AUTO) else [form]
+    diffuse, resumed = series.unknown is not None, series.problem.rooted
+    careful = (returns or diffuse or resumed) if form == _types.AUTO else returns and diffuse
+    tries = [_types.SQRT] if careful else [form]
     if tries == [_types.AUTO]:
         tries = [_types.COVARIANCE, _types.SQRT]
     for code in tries:

@@ -29,6 +29,16 @@ struct SparseRows {
     return true;
   }
 
+  /// to[i] = the sum of |F(i, j)|^2 weight[j], for weights that are `stride` apart.
+  KALMIX_NOINLINE void weigh(RealOf<Scalar>* to, const Scalar* weight, Index stride) const {
+    for (Index i = 0, entry = 0; i < row_end.size(); ++i) {
+      RealOf<Scalar> total = 0;
+      for (; entry < row_end[i]; ++entry)
+        total += abs2(value[entry]) * real_part(weight[column[entry] * stride]);
+      to[i] = total;
+    }
+  }
+
   /// C = Start + A F'. Start may be `nullptr`.
   template <class Space, class Start>
   KALMIX_NOINLINE void multiply_adjoint(const Space space, Scalar* C, const Scalar* A,

@@ -84,6 +84,15 @@ struct Belief {
     return other_;
   }
 
+  /// The least share of its variance that a state keeps given the others. It follows `as(true)` on
+  /// a covariance, which has then been factored.
+  RealOf<Scalar> least_share() const {
+    for (Index k = factor_.size - 1; k > 0; --k) {
+      if (spread(factor_.order[k], factor_.order[k]) != Scalar(0)) return factor_.share(k);
+    }
+    return 1;
+  }
+
  private:
   MatrixX<Scalar> other_;
   Ldl<Scalar> factor_;

@@ -58,6 +58,28 @@ class CovarianceForm {
     return Status::ok;
   }
 
+  /// The same, and returns the least by which a variance clears the share of its terms that it must
+  /// keep. If that is negative, `prediction_cancelled` has the last word.
+  template <class Move>
+  KALMIX_INLINE Real predict_with_margin(const Move& move) {
+    sum_terms(move);
+    predict(move);
+    Real least = margin(0);
+    for (Index i = 1; i < space.n(); ++i) {
+      using std::min;
+      least = min(least, margin(i));
+    }
+    return least;
+  }
+
+  /// A variance may cancel to nothing, as long as its terms were small beside the noise `reach`.
+  KALMIX_NOINLINE bool prediction_cancelled(const Real* reach) const {
+    for (Index i = 0; i < space.n(); ++i) {
+      if (margin(i) + Real(tolerance::most_cancellation) * reach[i] < 0) return true;
+    }
+    return false;
+  }
+
   KALMIX_INLINE Innovation<Scalar> take(const Scalar* h, Real r, Scalar z) {
     if (delays && r == 0) flush();  // An exact measurement reads the variances themselves.
     return observe(*this, h, r, z);
@@ -154,6 +176,33 @@ class CovarianceForm {
   /// A large P is changed once for a panel of slots, by a product, and not once for each.
   static constexpr bool delays = Space::Rows == Dynamic && Space::width > 1 && !Joseph;
   static constexpr Index panel = 16;
+
+  /// `variances` gets the sum of |F(i, j)|^2 P(j, j) for each i.
+  template <class Move>
+  KALMIX_INLINE void sum_terms(const Move& move) {
+    if constexpr (!Space::small) {
+      if (move.sparse)
+        return move.sparse->weigh(variances.data(), state.P.data(), space.rows() + 1);
+    }
+    kernel<Space>([&]() KALMIX_INLINE_LAMBDA {
+      for_strips<4>(space, 0, [&](Index row, auto packs) KALMIX_INLINE_LAMBDA {
+        const auto term = [&](Index j, int p) KALMIX_INLINE_LAMBDA {
+          return abs2(Space::Ops::load(move.F.data() + j * space.rows() + row + p * Space::width)) *
+                 variance(j);
+        };
+        typename Simd<Real, Space::width>::Pack total[packs];
+        KALMIX_EACH (p, packs) total[p] = term(0, p);
+        for (Index j = 1; j < space.n(); ++j) {
+          KALMIX_EACH (p, packs) total[p] += term(j, p);
+        }
+        KALMIX_EACH (p, packs)
+          Simd<Real, Space::width>::store(variances.data() + row + p * Space::width, total[p]);
+      });
+    });
+  }
+  KALMIX_INLINE Real margin(Index i) const {
+    return Real(tolerance::most_cancellation) * variance(i) - variances[i];
+  }
 
   KALMIX_INLINE Scalar* delayed_gain(Index j) { return panels_.data() + j * space.rows(); }
   KALMIX_INLINE Scalar* delayed_cross(Index j) { return delayed_gain(panel + j); }

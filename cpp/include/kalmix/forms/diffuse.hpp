@@ -9,7 +9,7 @@
 #include "kalmix/forms/belief.hpp"
 #include "kalmix/forms/link.hpp"
 #include "kalmix/forms/square_root.hpp"
-#include "kalmix/step/fragile.hpp"
+#include "kalmix/step/guards.hpp"
 
 namespace kalmix::detail {
 
@@ -20,7 +20,7 @@ class DiffuseForm {
   using Real = RealOf<Scalar>;
   using Space = detail::Space<Scalar, Dynamic>;
 
-  static constexpr bool rooted = true, can_freeze = false;
+  static constexpr bool rooted = true, can_freeze = false, takes_exact = true;
 
   struct State {
     SquareRootForm<Space> given;  ///< The filter, were u given.

@@ -34,6 +34,7 @@ struct Lanes {
   friend KALMIX_INLINE Lanes operator-(Lanes a, Lanes b) { return of(a.pack - b.pack); }
   friend KALMIX_INLINE Lanes operator*(Lanes a, Lanes b) { return of(a.pack * b.pack); }
   friend KALMIX_INLINE Lanes operator/(Lanes a, Lanes b) { return of(a.pack / b.pack); }
+  friend KALMIX_INLINE Lanes min(Lanes a, Lanes b) { return of(b.pack < a.pack ? b.pack : a.pack); }
   KALMIX_INLINE Lanes& operator+=(Lanes b) { return *this = *this + b; }
   KALMIX_INLINE Lanes& operator-=(Lanes b) { return *this = *this - b; }
 

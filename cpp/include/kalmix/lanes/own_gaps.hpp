@@ -106,7 +106,7 @@ class OwnGaps final : public GroupTail {
     for (; t < end; ++t) {
       if (t > 0 || absorbed) {
         if (offset_varies) inputs_.offset(move_.offset.data(), t - 1);
-        form_.predict(move_);
+        trouble_ += form_.predict_with_margin(move_).outside(0, infinity<double>);
       }
       update(t);
       if (means) scatter(mean, t * N, form_.state.x.data(), N);

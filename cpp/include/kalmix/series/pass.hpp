@@ -5,6 +5,7 @@
 
 #include "kalmix/series/details.hpp"
 #include "kalmix/series/shortcut.hpp"
+#include "kalmix/step/guards.hpp"
 
 namespace kalmix::detail {
 
@@ -56,7 +57,7 @@ class Pass {
     Gains<Scalar> gains = freezes || out.gain ? scratch_.gains(0) : Gains<Scalar>{};
     for (; t < end; ++t) {
       if (t > stretch.first) {
-        const Status status = form.predict(steps.transition(t - 1));
+        const Status status = predict(form, steps.transition(t - 1), steps, guarded);
         if (status != Status::ok) return {status, t};
       } else {
         steps.start_at(t);
@@ -67,6 +68,7 @@ class Pass {
         continue;
       }
       if (KALMIX_UNLIKELY(!steps.read(t))) return {Status::invalid_input, t};
+      if (guarded && cannot_take_exact(form, steps.sensor, steps)) return {Status::imprecise, t};
       if (detailed) before_update(t, out);
       Updated<Scalar> updated = update(form, steps.sensor, score, gains, guarded);
       if (detailed) after_update(t, out, updated, gains, tape);

@@ -102,8 +102,7 @@ struct Shortcut {
     Form own = form;
     Index t = last + 1;
     for (; t < end; ++t) {
-      own.predict(move);
-      if (KALMIX_UNLIKELY(own.cancels(sensor.load()))) break;
+      if (KALMIX_UNLIKELY(own.predict_with_margin(move) < 0 || own.cancels(sensor.load()))) break;
       if (tape) tape->source(t) = t;
       Scalar values[M];
       Real variances[M] = {}, nis = 0;

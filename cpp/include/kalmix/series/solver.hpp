@@ -66,7 +66,7 @@ class Solver {
     score = {};
     belief.read(p.n, p.x0.at(series, 0), p.P0.at(series, 0), p.rooted, p.unknown.at(series, 0),
                 p.rounding.at(series, 0));
-    headed_ = p.unknown || least >= 0;
+    headed_ = p.unknown || least >= 0 || (task_.guarded && p.rooted && needs_root(stretch.first));
     if (!headed_) return {};
     if (!head_) head_ = std::make_unique<Head<Scalar>>(task_);
     const Outcome outcome = head_->forward(stretch, least, belief, score, forward_outputs());
@@ -79,6 +79,12 @@ class Solver {
   /// Stores the end state and the likelihood, and takes the head back from `pull`.
   KALMIX_NOINLINE Outcome finish() {
     belief.write(out.end_mean.data, out.end_root.data, out.end_unknown.data, out.end_rounding.data);
+    // What follows the series starts from its last state, whether or not an update has vouched for
+    // it.
+    const Index last = task_.problem.steps - 1;
+    if (task_.guarded && out.end_root && !belief.rooted &&
+        belief.least_share() < tolerance::least_share && needs_root(last))
+      return {Status::imprecise, last};
     if (out.loglik) *out.loglik.data = score.loglik();
     if (task_.job == Job::filter) return {};
     if (headed_) return head_->backward(has_tail() ? &pull : nullptr, out);
@@ -106,6 +112,20 @@ class Solver {
  private:
   Outputs<Scalar> forward_outputs() const {
     return task_.job == Job::filter ? out : out.without_moments();
+  }
+
+  /// Whether the belief, which stands at step t, is fragile.
+  KALMIX_NOINLINE bool needs_root(Index t) {
+    const Problem<Scalar>& p = task_.problem;
+    if (!steps_)
+      steps_ = std::make_unique<Steps<Scalar>>(p, Space<Scalar, Dynamic>(p.n).rows(), false);
+    steps_->select(stretch.series, out.rejected.data);
+    if (t > stretch.first) {
+      steps_->transition(t - 1);
+    } else {
+      steps_->start_at(t);
+    }
+    return is_fragile(factor_, p.n, p.n, belief.as(false).data(), steps_->reach());
   }
 
   Outcome attempt(Index series, FormName form, Index least, bool whole_tape) {
@@ -138,6 +158,8 @@ class Solver {
   const Outputs<Scalar>& outputs_;
   TailMaker<Scalar> make_tail_;
   bool headed_ = false;
+  std::unique_ptr<Steps<Scalar>> steps_;
+  Ldl<Scalar> factor_;
   std::unique_ptr<Head<Scalar>> head_;
   std::unique_ptr<Tail<Scalar>> tails_[3];
 };

@@ -51,8 +51,7 @@ class TailIn final : public Tail<typename Form::Scalar> {
     }
     score = pass_.score;
     hand_over(pass_.form, belief);
-    return task_.guarded && exact_sensor_cancelled() ? Outcome{Status::imprecise, steps - 1}
-                                                     : Outcome{};
+    return {};
   }
 
   Outcome backward(Pull<Scalar>& pull, const Outputs<Scalar>& out) override {
@@ -81,23 +80,6 @@ class TailIn final : public Tail<typename Form::Scalar> {
   Tape<Scalar>& tape() override { return tape_; }
 
  private:
-  /// What an exact measurement has cancelled shows only at the next one, so the last is followed
-  /// by one more step that is thrown away.
-  bool exact_sensor_cancelled() {
-    if constexpr (Form::can_freeze) {
-      Sensor<Scalar>& sensor = pass_.steps.sensor;
-      const Index last_move = task_.problem.steps - 2;
-      if (!sensor.has_exact() || last_move < pass_.stretch.first) return false;
-      pass_.form.predict(pass_.steps.transition(last_move));
-      sensor.read(VectorX<Scalar>::Zero(sensor.m()).eval().data());
-      for (Index s = 0; s < sensor.count(); ++s) {
-        if (sensor.noise(s) == 0 && pass_.form.take(sensor.row(s), 0, Scalar(0)).doubtful)
-          return true;
-      }
-    }
-    return false;
-  }
-
   Outcome run(Index first, Index end, const Outputs<Scalar>& out, bool taped) {
     if (taped) tape_.cover(first, end);
     for (Index t = first; t < end; t += task_.chunk()) {

@@ -35,8 +35,9 @@ struct Runner {
 
   virtual Status adopt(Belief<Scalar>& belief) = 0;
   virtual void hand_over(Belief<Scalar>& belief) = 0;
-  /// If `watchful`, a prediction that rounds away part of P is `imprecise`.
-  virtual Status predict(const Move<Scalar>& move, bool watchful) = 0;
+  /// If `guarded`, a prediction that cancels is `imprecise`, and if `watchful` so is one that
+  /// leaves P fragile.
+  virtual Status predict(const Move<Scalar>& move, bool guarded, bool watchful) = 0;
   virtual Updated<Scalar> update(const Measurement<Scalar>& measurement, Score<Scalar>& score,
                                  bool guarded) = 0;
   /// Writes the mean and, unless it is null, the covariance.
@@ -83,12 +84,12 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
   }
   void hand_over(Belief<Scalar>& belief) override { detail::hand_over(form_, belief); }
 
-  Status predict(const Move<Scalar>& move, bool watchful) override {
+  Status predict(const Move<Scalar>& move, bool guarded, bool watchful) override {
     const bool plain = !(move.F || move.Q || move.z);
     Dynamics<Scalar>& dynamics = plain ? own_ : other_;
     if (KALMIX_UNLIKELY(!plain || model_.B)) prepare(dynamics, move);
     undo_ = form_.state;
-    Status status = form_.predict(dynamics.move());
+    Status status = detail::predict(form_, dynamics.move(), dynamics, guarded);
     if (status == Status::ok && !form_.settle()) status = Status::overflow;
     if (KALMIX_UNLIKELY(watchful) && status == Status::ok &&
         is_fragile(factor_, model_.n, rows(), form_.moments(true).cov, dynamics.reach())) {
@@ -103,6 +104,7 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
                          bool guarded) override {
     Sensor<Scalar>& sensor = choose(measurement);
     if (KALMIX_UNLIKELY(!sensor.read(measurement.z, measurement.d))) return {Status::invalid_input};
+    if (guarded && cannot_take_exact(form_, sensor, *last_move_)) return {Status::imprecise};
     Score<Scalar> next = score;
     undo_ = form_.state;
     Updated<Scalar> updated = gated(absorb(sensor, next, {}, guarded), measurement.gate);
@@ -151,7 +153,9 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
       Real cancellation = 0;
       for (Index i = 0; i < model_.n; ++i)
         cancellation += last_sensor_->load()[i] * real_part(P[i * (rows() + 1)]);
-      return cancellation <= tolerance::most_cancellation / 10 &&
+      constexpr double most = tolerance::most_cancellation / 10;
+      return cancellation <= most &&
+             !exact_update_cancels(*last_sensor_, model_.n, rows(), P, last_move_->reach(), most) &&
              !is_fragile(factor_, model_.n, rows(), P, last_move_->reach(),
                          1 / tolerance::most_cancellation);
     }

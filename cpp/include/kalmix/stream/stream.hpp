@@ -1,8 +1,8 @@
 // The streaming filter: a fast form, and the square-root form for as long as it is needed.
 //
 // A stream cannot start again, so `auto` must leave the fast form before digits are gone. Each
-// update is guarded. A prediction is examined too wherever the updates cannot vouch for it: for a
-// while after a start or an override, and when no measurement has come since the last one.
+// step is guarded. A prediction's P is also factored wherever the updates cannot vouch for it: for
+// a while after a start or an override, and when no measurement has come since the last one.
 #pragma once
 
 #include <memory>
@@ -55,9 +55,9 @@ class Stream {
     Move<Scalar> move = asked;
     if (KALMIX_UNLIKELY(!correlated_.empty())) move.z = correlated_.data();
     const bool watchful = automatic_ && (probation_ > 0 || !measured_ || move.F || move.Q);
-    Status status = running_->predict(move, watchful && running_ == fast_.get());
+    Status status = running_->predict(move, automatic_, watchful && running_ == fast_.get());
     if (KALMIX_UNLIKELY(status == Status::imprecise)) {
-      status = take_care().predict(move, false);
+      status = take_care().predict(move, false, false);
       if (status != Status::ok) running_ = fast_.get();
     }
     if (KALMIX_UNLIKELY(status != Status::ok)) return status;

@@ -1,0 +1,82 @@
+"""Every route to an answer keeps the digits that `filter` does, against 300 of them."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import kalmix as km
+from helpers import close
+from oracles import high_precision
+
+nan = np.nan
+
+
+def free_masses(width, damping=1):
+    """Two masses on a spring, anywhere. Only the stretch moves the velocity that is measured."""
+    K = np.array([[1, -1], [-1, 1]])
+    F = np.eye(4) + np.block([[0 * K, np.eye(2)], [-K, -K / 2]]) / 16
+    F[:2, :2] *= damping
+    return km.Model(F, [0, 0, 1, 0], [0, 0, 1e-4, 1e-4], 1e-3, P0=[width, width, 1, 1])
+
+
+def differenced(width):
+    """An autoregression that is summed at two lags, and measured exactly."""
+    F = np.array([[1, 1, -1, 1], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0.5]])
+    return km.Model(F, F[0], [0, 0, 0, 1e-4], 0, P0=[width, width, width, 1e-4])
+
+
+MODELS = {
+    "masses": free_masses(1e12),
+    "moderate masses": free_masses(1e6),
+    "fading masses": free_masses(1e10, 0.5),
+    "line": km.Model([[1, 1], [0, 1]], [1, 0], [0, 1e-6], 1e-4, P0=1e12),
+    "differences": differenced(1e8),
+    "differences across a filled P0": differenced(1e3),
+}
+
+
+@pytest.fixture(params=MODELS, scope="module")
+def problem(request):
+    model = MODELS[request.param]
+    z = model.replace(P0=0).simulate(36, rng=0)[1]
+    z[[1, 2, 20, -3, -2, -1]] = nan
+    return model, z, high_precision(model, z)
+
+
+def assert_near(result, moments, steps):
+    """A variance of exactly 0 is judged on the scale of the noise."""
+    mean, cov = (part[steps] for part in moments)
+    std = np.sqrt(np.maximum(cov.diagonal(0, -2, -1), 1e-7))
+    assert (np.abs(result.mean - mean) / std).max() < 1e-6
+    assert (np.abs(result.cov - cov) / std[..., None] / std[..., None, :]).max() < 1e-6
+
+
+def test_whole_series_and_batches(problem, backend):
+    model, z, truth = problem
+    assert_near(model.filter(z), truth.filtered, slice(None))
+    assert_near(model.smooth(z), truth.smoothed, slice(None))
+    batch = np.stack([z] * 5)
+    batch[0, 7] = nan
+    close(model.loglik(batch)[1:], truth.loglik, 1e-7)
+
+
+def test_pieces_and_forecasts(problem, backend):
+    model, z, truth = problem
+    result = None
+    for steps in map(slice, [0, 1, 3, 4, 20, 21], [1, 3, 4, 20, 21, 33]):
+        result = model.filter(z[steps], after=result)
+        assert_near(result, truth.filtered, steps)
+    assert_near(result.forecast(3), truth.filtered, slice(33, None))
+
+
+def test_streams(problem, backend):
+    model, z, truth = problem
+    kf, lagged = km.KalmanFilter(model), km.FixedLagSmoother(model, 3)
+    for t, row in enumerate(z):
+        kf.update(row)
+        lagged.update(row)
+        assert_near(kf, truth.filtered, t)
+        kf = pickle.loads(pickle.dumps(kf))
+        kf.predict()
+    assert_near(lagged.window(), truth.smoothed, slice(-4, None))
