@@ -80,3 +80,25 @@ def test_streams(problem, backend):
         kf = pickle.loads(pickle.dumps(kf))
         kf.predict()
     assert_near(lagged.window(), truth.smoothed, slice(-4, None))
+
+
+def test_innovation_and_forecast_variances_of_a_line_in_unix_seconds(backend, rng):
+    t = np.arange(65)
+    X, z = np.c_[np.ones(65), 1.7e9 + t], rng.standard_normal(60)
+
+    def variance(rows, at):
+        return 1 + 1 / rows + (at - t[:rows].mean()) ** 2 / (rows * t[:rows].var())
+
+    got = km.models.regression(X[:60]).filter(z, keep="all")
+    close(got.innovation_cov[2:, 0, 0], [variance(k, k) for k in range(2, 60)], 1e-6)
+    ahead = got.forecast(5, model=km.models.regression(X[60:]))
+    close(ahead.measurement_cov.ravel(), variance(60, t[60:]), 1e-6)
+    kf = km.KalmanFilter(km.Model(np.eye(2), X[0], 0, 1))
+    for row, value in zip(X, z, strict=False):
+        kf.update(value, H=row)
+    close(kf.innovation_cov, variance(59, 59), 1e-6)
+
+
+def test_the_variance_of_a_difference_that_is_not_measured(backend):
+    model = km.Model(np.eye(2), [1, -1], 1e12 * np.ones((2, 2)), 1e-3, P0=1e-3)
+    close(model.filter([nan] * 3, keep="innovation_cov").innovation_cov / 3e-3, 1, 1e-6)

@@ -21,26 +21,38 @@ class Details {
     }
   }
 
-  /// H P H' + R, for missing components too.
-  KALMIX_NOINLINE void innovation_cov(Scalar* to, Index m, const Moments<Scalar>& state,
+  /// H P H' + R, for missing components too, from the root if there is one. False if it has been
+  /// made from P and has cancelled.
+  KALMIX_NOINLINE bool innovation_cov(Scalar* to, Index m, const Moments<Scalar>& state,
                                       const Scalar* H, const Scalar* R) {
-    work_.resize(n_);
+    // H C times its own adjoint, or H P times that of H.
+    const Scalar* spread = state.root ? state.root : state.cov;
+    const Index count = state.root ? state.root_count : n_;
+    table_.resize(count, m);
+    bool kept = true;
     for (Index i = 0; i < m; ++i) {
-      for (Index k = 0; k < n_; ++k) {
+      for (Index k = 0; k < count; ++k) {
         Scalar total = 0;
-        for (Index l = 0; l < n_; ++l) total += H[i * n_ + l] * state.cov[k * rows_ + l];
-        work_[k] = total;
+        for (Index l = 0; l < n_; ++l) total += H[i * n_ + l] * spread[k * rows_ + l];
+        table_(k, i) = total;
       }
       for (Index j = 0; j <= i; ++j) {
+        const Scalar* other = state.root ? &table_(0, j) : H + j * n_;
         Scalar total = R[i * m + j];
-        for (Index k = 0; k < n_; ++k) total += work_[k] * conjugate(H[j * n_ + k]);
+        for (Index k = 0; k < count; ++k) total += table_(k, i) * conjugate(other[k]);
         to[j * m + i] = conjugate(to[i * m + j] = total);
       }
-      to[i * m + i] = std::max(real_part(to[i * m + i]), real_part(R[i * m + i]));
+      const auto variance = std::max(real_part(to[i * m + i]), real_part(R[i * m + i]));
+      to[i * m + i] = variance;
+      RealOf<Scalar> terms = 0;
+      for (Index l = 0; !state.root && l < n_; ++l)
+        terms += abs2(H[i * n_ + l]) * real_part(state.cov[l * (rows_ + 1)]);
+      kept &= !(terms > tolerance::most_cancellation * variance);
     }
-    if (state.free_count == 0) return;
+    if (state.free_count == 0) return kept;
     table_ = state.unseen->directions(H, m);
     mark_infinite(to, m, table_.data(), table_.data(), m, state.free_count);
+    return kept;
   }
 
   /// The n x m gain K of the whole measurement, from the gains of its slots. A missing
@@ -65,8 +77,8 @@ class Details {
     }
   }
 
-  /// Stores what is asked of the prediction for step t.
-  KALMIX_NOINLINE void predicted(const Outputs<Scalar>& out, const Problem<Scalar>& p, Index series,
+  /// Stores what is asked of the prediction for step t. False if some of it has cancelled.
+  KALMIX_NOINLINE bool predicted(const Outputs<Scalar>& out, const Problem<Scalar>& p, Index series,
                                  Index t, const Moments<Scalar>& state) {
     if (out.predicted_mean) std::copy_n(state.mean, n_, out.predicted_mean[t]);
     if (Scalar* to = out.predicted_cov[t]) {
@@ -82,7 +94,8 @@ class Details {
     if (out.innovation) {
       innovation(out.innovation[t], p.m, state.mean, H, p.z.at(series, t), p.d.at(series, t));
     }
-    if (out.innovation_cov) innovation_cov(out.innovation_cov[t], p.m, state, H, p.R.at(series, t));
+    return !out.innovation_cov ||
+           innovation_cov(out.innovation_cov[t], p.m, state, H, p.R.at(series, t));
   }
 
  private:

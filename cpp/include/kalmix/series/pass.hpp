@@ -69,7 +69,7 @@ class Pass {
       }
       if (KALMIX_UNLIKELY(!steps.read(t))) return {Status::invalid_input, t};
       if (guarded && cannot_take_exact(form, steps.sensor, steps)) return {Status::imprecise, t};
-      if (detailed) before_update(t, out);
+      if (detailed && !before_update(t, out) && guarded) return {Status::imprecise, t};
       Updated<Scalar> updated = update(form, steps.sensor, score, gains, guarded);
       if (detailed) after_update(t, out, updated, gains, tape);
       if (KALMIX_UNLIKELY(updated.status != Status::ok))
@@ -99,12 +99,12 @@ class Pass {
     if constexpr (!Form::rooted) tape.keep(form.space, t, form.moments(true));
   }
 
-  KALMIX_NOINLINE void before_update(Index t, const Outputs<Scalar>& out) {
-    if (out.any_prediction()) {
-      const auto state = form.moments(out.predicted_cov || out.innovation_cov);
-      details_.predicted(out, task_.problem, stretch.series, t, state);
-    }
+  /// False if what is asked of the prediction has cancelled.
+  KALMIX_NOINLINE bool before_update(Index t, const Outputs<Scalar>& out) {
     if (task_.problem.gate > 0) before_ = form.state, score_before_ = score;
+    if (!out.any_prediction()) return true;
+    const auto state = form.moments(out.predicted_cov || out.innovation_cov);
+    return details_.predicted(out, task_.problem, stretch.series, t, state);
   }
 
   KALMIX_NOINLINE void after_update(Index t, const Outputs<Scalar>& out, Updated<Scalar>& updated,
