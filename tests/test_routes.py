@@ -1,6 +1,7 @@
 """Every route to an answer keeps the digits that `filter` does, against 300 of them."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -80,6 +81,25 @@ def test_streams(problem, backend):
         kf = pickle.loads(pickle.dumps(kf))
         kf.predict()
     assert_near(lagged.window(), truth.smoothed, slice(-4, None))
+
+
+def test_banks(problem, backend):
+    model, z, truth = problem
+    bank, n = km.FilterBank(model), model.n_states
+    bank.add(np.zeros((2, n)), np.eye(n))
+    track = bank.add(np.zeros(n))
+    expected = model.filter(z, keep="nis").nis
+    for t, row in enumerate(z):
+        if not np.isnan(row).any():
+            close(bank.distances(row, squared=True)[-1 if t < 6 else -2], expected[t], 1e-6)
+        bank.update([track], [row])
+        if t == 5:
+            bank.remove(0)
+            bank.add(np.ones(n), 1)
+            bank = pickle.loads(pickle.dumps(bank))
+        row = np.searchsorted(bank.ids, track)
+        assert_near(SimpleNamespace(mean=bank.mean[row], cov=bank.cov[row]), truth.filtered, t)
+        bank.predict()
 
 
 def test_innovation_and_forecast_variances_of_a_line_in_unix_seconds(backend, rng):

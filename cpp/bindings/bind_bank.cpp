@@ -16,16 +16,22 @@ Outputs<double> states(const py::object& mean, const py::object& cov, Index coun
   return out;
 }
 
-py::tuple predict_bank(const py::tuple& fields, const py::object& mean, const py::object& cov) {
+Roots read_roots(const py::object& roots, Index count, Index n) {
+  return {block<double>(roots, "roots", {count, n + 3, n}), n};
+}
+
+py::tuple predict_bank(const py::tuple& fields, const py::object& mean, const py::object& cov,
+                       const py::object& roots) {
   const Problem<double> tracks = read_problem<double>(fields);
   if (!tracks.predict_first) refuse("the tracks", "have no move");
   const FlushDenormals flush;
   return told(sized_for(tracks.n).bank(tracks.n)->predict(
-      tracks, states(mean, cov, tracks.series, tracks.n)));
+      tracks, read_roots(roots, tracks.series, tracks.n),
+      states(mean, cov, tracks.series, tracks.n)));
 }
 
 py::tuple update_bank(const py::tuple& fields, const py::object& rows_array, const py::object& mean,
-                      const py::object& cov, const py::object& unused) {
+                      const py::object& cov, const py::object& roots, const py::object& unused) {
   const Problem<double> measured = read_problem<double>(fields);
   const Index count = extent(mean, 2, "mean");
   const auto* rows = required<const std::int64_t>(rows_array, "rows", {measured.series});
@@ -36,16 +42,19 @@ py::tuple update_bank(const py::tuple& fields, const py::object& rows_array, con
   Outputs<double> out = states(mean, cov, count, measured.n);
   out.rejected = {required<bool>(unused, "unused", {measured.series}), 1};
   const FlushDenormals flush;
-  return told(sized_for(measured.n).bank(measured.n)->update(measured, rows, out));
+  return told(sized_for(measured.n)
+                  .bank(measured.n)
+                  ->update(measured, rows, read_roots(roots, count, measured.n), out));
 }
 
-py::array bank_distances(const py::tuple& fields, const py::object& detections, bool squared) {
+py::array bank_distances(const py::tuple& fields, const py::object& roots,
+                         const py::object& detections, bool squared) {
   const Problem<double> tracks = read_problem<double>(fields);
   const Index count = extent(detections, 2, "detections");
   const double* rows = required<const double>(detections, "detections", {count, tracks.m});
   py::array_t<double> distances({tracks.series, count});
-  sized_for(tracks.n).bank(tracks.n)->distances(tracks, rows, count, squared,
-                                                distances.mutable_data());
+  sized_for(tracks.n).bank(tracks.n)->distances(tracks, read_roots(roots, tracks.series, tracks.n),
+                                                rows, count, squared, distances.mutable_data());
   return std::move(distances);
 }
 

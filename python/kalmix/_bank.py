@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from kalmix import _backend, _matrices
+from kalmix import _backend, _matrices, _types
 from kalmix._convert import REAL, as_numbers, finite, frozen, gate_value, owned
 from kalmix._errors import ModelError, step_error
 from kalmix._model import Model
@@ -15,7 +16,7 @@ from kalmix._problem import Problem, control_matrix
 from kalmix._stored import Stored
 from kalmix._types import Array, Numbers
 
-_PER_TRACK = ("ids", "mean", "cov", "Q", "R")
+_PER_TRACK = ("ids", "mean", "cov", "Q", "R", "roots")
 
 
 def _check(outcome: tuple[int, int, int], ids: Array) -> None:
@@ -24,7 +25,7 @@ def _check(outcome: tuple[int, int, int], ids: Array) -> None:
         raise step_error(
             status,
             f"track {ids[k]}" + (f", component {component}" if component >= 0 else ""),
-            "joseph",
+            "auto",
         )
 
 
@@ -72,13 +73,14 @@ class FilterBank(Stored, kind="FilterBank"):
             0,
         )
         n = model.n_states
-        # Q and R are None until some track has its own. No array is changed in place.
+        # Q, R and the roots are None unless some track has its own. No array is changed in place.
         self._tracks: dict[str, Any] = {
             "ids": np.empty(0, np.int64),
             "mean": np.empty((0, n)),
             "cov": np.empty((0, n, n)),
             "Q": None,
             "R": None,
+            "roots": None,
         }
 
     @property
@@ -122,6 +124,7 @@ class FilterBank(Stored, kind="FilterBank"):
         k = means.size // n
         new = {
             "mean": means.reshape(k, n),
+            "roots": None,
             "cov": self._covariances(self._model.P0 if cov is None else cov, "cov", n, k),
         }
         for name, value in (("Q", Q), ("R", R)):
@@ -157,12 +160,13 @@ class FilterBank(Stored, kind="FilterBank"):
                 if u.shape not in ((p,), (k, p)):
                     raise _matrices.wrong_shape("u", u, f"({p},) or ({k}, {p})")
                 changes["u"] = u[..., None, :]
-            mean, cov = np.empty(tracks["mean"].shape), np.empty(tracks["cov"].shape)
-            problem = self._problem(k, tracks, changes)
-            _check(
-                _backend.choose(self._backend)[0].predict_bank(problem, mean, cov), tracks["ids"]
-            )
-            self._tracks = {**tracks, "mean": mean, "cov": cov}
+            problem, backend = self._problem(k, tracks, changes), _backend.choose(self._backend)[0]
+
+            def run(roots: Array | None) -> tuple[Any, Array, Array]:
+                mean, cov = np.empty(tracks["mean"].shape), np.empty(tracks["cov"].shape)
+                return backend.predict_bank(problem, mean, cov, roots), mean, cov
+
+            self._step(tracks["ids"], run)
 
     def update(
         self, ids: Any, z: Numbers, *, R: Numbers = None, gate: float | None = None
@@ -188,13 +192,14 @@ class FilterBank(Stored, kind="FilterBank"):
                 "R": self._noise(R, "R", own_R, k),
                 "gate": gate_value(gate),
             }
-            mean, cov, unused = tracks["mean"].copy(), tracks["cov"].copy(), np.empty(k, bool)
-            problem = self._problem(k, tracks, changes)
-            _check(
-                _backend.choose(self._backend)[0].update_bank(problem, rows, mean, cov, unused),
-                tracks["ids"][rows],
-            )
-            self._tracks = {**tracks, "mean": mean, "cov": cov}
+            problem, backend = self._problem(k, tracks, changes), _backend.choose(self._backend)[0]
+            unused = np.empty(k, bool)
+
+            def run(roots: Array | None) -> tuple[Any, Array, Array]:
+                mean, cov = tracks["mean"].copy(), tracks["cov"].copy()
+                return backend.update_bank(problem, rows, mean, cov, roots, unused), mean, cov
+
+            self._step(tracks["ids"][rows], run)
         return ~unused
 
     def distances(self, detections: Numbers, *, R: Numbers = None, squared: bool = False) -> Array:
@@ -203,12 +208,26 @@ class FilterBank(Stored, kind="FilterBank"):
         tracks = self._tracks
         changes = {"R": self._noise(R, "R", tracks["R"], len(tracks["ids"]))}
         problem = self._problem(len(tracks["ids"]), tracks, changes)
-        return _backend.choose(self._backend)[0].bank_distances(problem, z, bool(squared))
+        return _backend.choose(self._backend)[0].bank_distances(
+            problem, tracks["roots"], z, bool(squared)
+        )
 
     def __repr__(self) -> str:
         return (
             f"<FilterBank: {len(self)} tracks of {self._model.n_states} states ({self._backend})>"
         )
+
+    def _step(self, ids: Array, run: Callable[[Array | None], tuple[Any, Array, Array]]) -> None:
+        """`run` changes the roots in place, and gives an outcome, means and covariances."""
+        roots = self._tracks["roots"]
+        outcome, mean, cov = run(roots := None if roots is None else roots.copy())
+        if outcome[0] == _types.IMPRECISE and roots is None:
+            outcome, mean, cov = run(
+                roots := np.zeros((len(mean), mean.shape[1] + 3, mean.shape[1]))
+            )
+        _check(outcome, ids)
+        roots = roots if roots is not None and roots[:, -1, 0].any() else None
+        self._tracks = {**self._tracks, "mean": mean, "cov": cov, "roots": roots}
 
     def _problem(self, series: int, tracks: dict[str, Any], changes: dict[str, Any]) -> Problem:
         own, start = self._matrices, (tracks["mean"], tracks["cov"], None)
@@ -262,13 +281,15 @@ class FilterBank(Stored, kind="FilterBank"):
         return own if array is None else array[..., None, :, :]
 
     def _joined(self, name: str, new: Array | None, k: int) -> Array | None:
-        old = self._tracks[name]
+        old: Any = self._tracks[name]
         if old is None and new is None:
             return None
+        default: Any = (
+            np.zeros(old.shape[1:]) if name == "roots" else getattr(self._matrices, name, None)
+        )
         if old is None:
-            default = getattr(self._matrices, name)
             old = np.broadcast_to(default, (len(self), *default.shape))
-        added = getattr(self._matrices, name) if new is None else new
+        added = default if new is None else new
         return np.ascontiguousarray(
             np.concatenate([old, np.broadcast_to(added, (k, *old.shape[1:]))])
         )

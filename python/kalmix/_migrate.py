@@ -20,12 +20,14 @@ _NEGLIGIBLE = 1e-11
 
 
 def from_format_1(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 lays a diffuse start out anew, and keeps a state's rounding."""
+    """Format 2 lays a diffuse start out anew, and keeps a state's rounding and a bank's roots."""
     if kind == "ExtendedKalmanFilter":
         return {**state, "linear": from_format_1("KalmanFilter", state["linear"])}
     if kind == "KalmanFilter":
         mean, spread, rooted, unknown, correlated = state["state"]
         return {**state, "state": (mean, spread, rooted, _unknown(unknown), correlated, None)}
+    if kind == "FilterBank":
+        return {**state, "roots": None}
     if kind in ("Result", "FixedLagSmoother"):
         state = {**state, "start": _start(state["start"])}
     if kind == "Result" and state["end"]:

@@ -41,15 +41,30 @@ class Backend(Protocol):
     def propagate(self, F: Array, states: Array, /) -> None:
         """Adds F[t] states[t] to states[t + 1], in order, for states of shape (N, T, n)."""
 
-    def predict_bank(self, tracks: Problem, mean: Array, cov: Array, /) -> tuple[int, int, int]:
-        """Writes each track's prediction. Returns a status, a track and a component."""
+    def predict_bank(
+        self, tracks: Problem, mean: Array, cov: Array, roots: Array | None, /
+    ) -> tuple[int, int, int]:
+        """Writes each track's prediction. Returns a status, a track and a component.
+
+        `roots` is `kalmix::detail::Roots`, and changes in place. Without it, the status is
+        IMPRECISE if a track needs a root.
+        """
 
     def update_bank(
-        self, measured: Problem, rows: Array, mean: Array, cov: Array, unused: Array, /
+        self,
+        measured: Problem,
+        rows: Array,
+        mean: Array,
+        cov: Array,
+        roots: Array | None,
+        unused: Array,
+        /,
     ) -> tuple[int, int, int]:
         """Updates these rows of the states in place, and flags the measurements not used."""
 
-    def bank_distances(self, tracks: Problem, detections: Array, squared: bool, /) -> Array: ...
+    def bank_distances(
+        self, tracks: Problem, roots: Array | None, detections: Array, squared: bool, /
+    ) -> Array: ...
     def solve_riccati(
         self, continuous: bool, F: Array, H: Array, Q: Array, R: Array, S: Array | None, /
     ) -> tuple[Array, int]:
