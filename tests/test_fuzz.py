@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import kalmix as km
-from helpers import FORMS, close, random_data, random_model
+from helpers import FORMS, assert_same, close, random_data, random_model
+from kalmix._result import NotKeptError
 
 OURS = (km.ModelError, km.NumericalError)
 
@@ -79,6 +80,17 @@ JUNK = [
 ]
 
 
+def on_new(make, method):
+    """A call of the method on a new object, which returns the object as the call left it."""
+
+    def call(**given):
+        made = make()
+        getattr(made, method)(**given)
+        return made
+
+    return call
+
+
 def public_calls():
     arrays = {"F": np.array([[0.5, 1], [0, 0.3]]), "H": np.eye(2), "Q": np.eye(2), "R": np.eye(2)}
     model, z = km.Model(**arrays, B=np.eye(2), P0=1), np.arange(12.0).reshape(6, 2)
@@ -87,6 +99,9 @@ def public_calls():
         model.filter(z),
     )
     series = {"z": z, "u": z, "form": "auto", "after": None, "errors": "raise", "workers": 1}
+
+    def stream():
+        return km.KalmanFilter(model)
 
     def bank():
         made = km.FilterBank(model)
@@ -119,37 +134,72 @@ def public_calls():
         (continuous.discretize, {"dt": 1}),
         (continuous.smooth, {"z": z, "u": z, "times": range(6)}),
         (continuous.kalman_bucy, {"z": z, "u": z, "times": range(6)}),
-        (
-            lambda **given: km.KalmanFilter(model).predict(**given),
-            {"u": None, "F": None, "Q": None, "dt": None},
-        ),
-        (
-            lambda **given: km.KalmanFilter(model).update(**given),
-            {"z": z[0], "H": None, "R": None, "gate": None},
-        ),
+        (on_new(stream, "predict"), {"u": None, "F": None, "Q": None, "dt": None}),
+        (on_new(stream, "update"), {"z": z[0], "H": None, "R": None, "gate": None}),
         (lambda **given: km.FixedLagSmoother(model, 0).update(**given), {"z": z[0], "u": None}),
-        (lambda **given: bank().add(**given), {"mean": z, "cov": 1, "Q": None}),
-        (lambda **given: bank().predict(**given), {"u": None, "F": None, "Q": None}),
-        (lambda **given: bank().update(**given), {"ids": [0, 1], "z": z[:2], "R": None}),
+        (on_new(bank, "add"), {"mean": z, "cov": 1, "Q": None}),
+        (on_new(bank, "predict"), {"u": None, "F": None, "Q": None}),
+        (on_new(bank, "update"), {"ids": [0, 1], "z": z[:2], "R": None}),
         (lambda **given: bank().distances(**given), {"detections": z, "R": None}),
         (km.models.arma, {"ar": [0.5], "ma": [], "variance": 1}),
         (km.models.regression, {"X": z, "drift": 0}),
     ]
 
 
+# What must hold no NaN, by the name of the class. Innovations and NIS are NaN where z is missing.
+FIELDS = {
+    "Result": "mean cov loglik predicted_mean predicted_cov innovation_cov gain lag_cov",
+    "Forecast": "mean cov measurement_mean measurement_cov",
+    "BucyResult": "mean cov gain",
+    "Covariances": "cov predicted_cov innovation_cov gain",
+    "ChiSquare": "mean bounds pvalue",
+    "Statistic": "statistic pvalue overall_pvalue",
+    "Diagnostics": "nis autocorrelation ljung_box jarque_bera",
+    "Model": "F H Q R x0 P0",
+    "StructuredModel": "F H Q R x0 P0",
+    "KalmanFilter": "mean cov loglik",
+    "FilterBank": "mean cov",
+}
+
+
+def has_nan(result):
+    """Looks all through a result. A kind of result that is not known here is an error."""
+    if isinstance(result, np.ndarray | np.generic | float | bool):
+        return np.isnan(result).any()
+    if isinstance(result, tuple | dict):
+        parts = result.values() if isinstance(result, dict) else result
+    else:
+        parts = []
+        for name in FIELDS[type(result).__name__].split():
+            with contextlib.suppress(NotKeptError):
+                parts.append(getattr(result, name))
+    assert parts
+    return any(map(has_nan, parts))
+
+
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("which", range(len(public_calls())))
 def test_junk_in_each_argument(which, backend):
     call, arguments = public_calls()[which]
-    call(**arguments)
+    assert not has_nan(call(**arguments))
+    wrong = []
     for name in arguments:
         for junk in JUNK:
-            with contextlib.suppress(*OURS):
+            try:
                 result = call(**arguments | {name: junk})
-                values = (
-                    result if isinstance(result, np.ndarray | float) else getattr(result, "cov", 0)
-                )
-                assert not np.isnan(values).any(), (name, junk)
+            except OURS:
+                continue
+            if has_nan(result):
+                wrong.append((name, junk))
+    assert not wrong
+
+
+def is_singular_somewhere(model, z):
+    """Whether the finite part of some predicted covariance is singular, whatever the units."""
+    known = model.replace(P0=np.where(np.isinf(model.P0), 0, model.P0))
+    P = known.filter(z, keep="predicted_cov", backend="reference").predicted_cov
+    std = np.sqrt(P.diagonal(0, 1, 2))
+    return not std.all() or np.linalg.eigvalsh(P / std[:, None] / std[..., None]).min() < 1e-12
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -178,6 +228,14 @@ def test_degenerate_models_agree_with_the_reference(seed):
     z[rng.random(z.shape) < 0.2] = np.nan
     check = km.cross_check(model, z)
     assert check.ok, check.differences
+    reference = model.smooth(z, backend="reference")
     for form in FORMS:
-        with contextlib.suppress(*OURS):
-            assert not np.isnan(model.smooth(z, form=form).mean).any()
+        try:
+            result = model.smooth(z, form=form)
+        except km.ModelError as refusal:
+            # R is regular, so only the information form may refuse, and only a singular P.
+            assert form == "information"
+            assert "singular" in str(refusal)
+            assert is_singular_somewhere(model, z)
+        else:
+            assert_same(result, reference, 1e-6)
