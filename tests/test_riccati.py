@@ -49,6 +49,9 @@ def residual(continuous, P, F, H, Q, R, S):
 
 def problem(rng, kind, continuous):
     n, m = rng.integers(1, 13), rng.integers(1, 5)
+    if kind == "undriven":
+        # With more unstable modes for each sensor, P grows too ill-conditioned for float64.
+        m = max(m, (n + 3) // 4)
     F, H = (
         normal(rng, (n, n), kind == "complex") / np.sqrt(n),
         normal(rng, (m, n), kind == "complex"),
@@ -63,8 +66,12 @@ def problem(rng, kind, continuous):
     elif kind == "singular":
         F[:, 0], Q = 0, np.outer(Q[0], Q[0])
     elif kind == "undriven":
-        F, Q = F + 2 * np.eye(n) * (n < 5), 0 * Q
-        F, Q = (F, Q) if n < 5 else (F, np.eye(n))
+        # Some mode must be unstable, or P is 0.
+        F, Q = F + max(2, 1.5 - np.linalg.eigvals(F).real.max()) * np.eye(n), 0 * Q
+    elif kind == "undriven, partly stable":
+        poles = np.linalg.eigvals(F)
+        F = F + (0.5 - poles.real.max()) * np.eye(n) if continuous else 1.5 * F / abs(poles).max()
+        Q = 0 * Q
     elif kind == "exact" and not continuous and m <= n:
         R = np.outer(R[0], R[0]) * (m > 1)
     elif kind == "ratio":
@@ -75,7 +82,18 @@ def problem(rng, kind, continuous):
 @pytest.mark.parametrize("continuous", [False, True])
 @pytest.mark.parametrize(
     "kind",
-    ["plain", "S", "complex", "scaled", "marginal", "singular", "undriven", "exact", "ratio"],
+    [
+        "plain",
+        "S",
+        "complex",
+        "scaled",
+        "marginal",
+        "singular",
+        "undriven",
+        "undriven, partly stable",
+        "exact",
+        "ratio",
+    ],
 )
 def test_residual_beside_scipy(kind, continuous, backend, rng):
     ours, theirs = (
