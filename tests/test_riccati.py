@@ -50,7 +50,7 @@ def residual(continuous, P, F, H, Q, R, S):
 def problem(rng, kind, continuous):
     n, m = rng.integers(1, 13), rng.integers(1, 5)
     if kind == "undriven":
-        # With more unstable modes for each sensor, P grows too ill-conditioned for float64.
+        # With more unstable modes for each sensor, cond(P) nears 1e10 and the solvers refuse.
         m = max(m, (n + 3) // 4)
     F, H = (
         normal(rng, (n, n), kind == "complex") / np.sqrt(n),
