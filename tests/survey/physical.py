@@ -90,7 +90,10 @@ def gnss(rng):
     std = np.r_[[pick(rng, 100, 6e6), 30] * 3, 3e5 * unit, 300 * unit]
     P0 = pick(rng, diffuse(8), np.diag(std**2), np.diag(np.where(np.arange(8) % 2, std**2, inf)))
     case = drawn(rng, T, std, F=F, H=H, Q=Q, R=R, P0=P0)
-    return seen_between(case, rng.integers(0, 12, m) * rng.integers(2))
+    acquired = rng.integers(0, 12, m) * rng.integers(2)
+    if np.isinf(P0).any():  # Or the start is pinned by the last digits of the satellites' motion.
+        acquired[:4] = 0
+    return seen_between(case, acquired)
 
 
 def fusion(rng):

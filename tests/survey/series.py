@@ -81,7 +81,9 @@ def factors(rng):
 def autoregression(rng):
     """A stationary autoregression with sharp spectral peaks, as of speech or a vibration."""
     pairs = rng.integers(1, 7)
-    poles = (1 - decades(rng, -3, -0.5, pairs)) * np.exp(1j * decades(rng, -1, 0.45, pairs))
+    # One peak in each band. Were they to crowd, no P0 in float64 would be near enough the true one.
+    angles = (np.arange(pairs) + rng.uniform(0.1, 0.9, pairs)) * rng.uniform(2, np.pi) / pairs
+    poles = (1 - decades(rng, -3, -0.5, pairs)) * np.exp(1j * angles)
     n = 2 * pairs
     F, Q = eye(n, k=-1), np.diag(eye(n)[0] * decades(rng, -4, 2))
     F[0] = -np.poly(np.r_[poles, poles.conj()]).real[1:]
