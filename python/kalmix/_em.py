@@ -13,18 +13,26 @@ from collections.abc import Callable
 import numpy as np
 
 from kalmix import _engine, _series, _types
-from kalmix._errors import ModelError
-from kalmix._free import Free
+from kalmix._errors import ModelError, NumericalError
+from kalmix._free import Free, FreeMatrices
 from kalmix._gradient import differentiate, has_gradient, value_of
 from kalmix._matrices import roots
+from kalmix._mle import STUCK, UNBOUNDED, Search
 from kalmix._model import Model
+from kalmix._peak import Peak, measure
+from kalmix._probes import predicts_exactly
 from kalmix._problem import Data
 from kalmix._result import Source
 from kalmix._riccati import inverse
+from kalmix._surface import Point, Surface
 from kalmix._types import Array
 
 # The three regressions of a model: the noise of each, and its coefficients.
 _REGRESSIONS = {"Q": ("F", "B", "c"), "R": ("H", "d"), "P0": ("x0",)}
+# As shares of the log-likelihood: a gain in its last digit is none, and a loss beyond rounding,
+# which EM in exact arithmetic never has, means that the model has lost its digits.
+_NO_GAIN, _MOST_LOSS = 4e-16, 1e-9
+_DEGENERATE = "the model has become degenerate, and its likelihood may have no maximum"
 
 
 def check(model: Model, data: Data, free: list[Free]) -> None:
@@ -52,40 +60,79 @@ def check(model: Model, data: Data, free: list[Free]) -> None:
 
 def iterate(
     model: Model,
-    data: Data,
+    parameters: FreeMatrices,
+    surface: Surface,
     free: list[Free],
     max_iter: int,
     tol: float,
     tick: Callable[[float], None],
-) -> tuple[Model, list[float], str | None]:
-    """The last model, the log-likelihood of each, and why it did not converge if it did not."""
-    by_name, earlier = {entry.name: entry for entry in free}, model
-    history: list[float] = []
+) -> tuple[Model, list[float], Peak | None, str | None]:
+    """The last model, the log-likelihood of each, the curvature at the last, and why it did not
+    converge if it did not.
+
+    EM also comes to rest at a saddle, and crawls over a plateau. So where it stops, the point is
+    put to the tests of a maximum, and it goes on from any better one that they find.
+    """
+    search, history = Search(surface, max_iter, tol, tick), list[float]()
     while True:
-        loglik, gradient = differentiate(model, data, tuple(by_name))
-        if history and loglik < history[-1] - 1e-9 * abs(loglik):
-            return (
-                earlier,
-                history,
-                "the model has become degenerate, and its likelihood may have no maximum",
-            )
+        model, trouble = _ascend(model, surface.data, free, history, max_iter, tol, tick)
+        point = Point(parameters.values_of(model), history[-1])
+        if predicts_exactly(surface, point):
+            return model, history, None, UNBOUNDED
+        if trouble:
+            return model, history, measure(surface, point), trouble
+        better, peak, left = search.review(point)
+        if peak and max(left, peak.hoped) <= search.negligible(point):
+            return model, history, peak, None
+        if len(history) > max_iter:
+            return model, history, peak, _too_slow(max_iter)
+        if peak:
+            better = search.step_from(better, peak)
+        if better.loglik <= point.loglik + search.tolerance(point):
+            return model, history, peak, None if left <= search.negligible(point) else STUCK
+        model = parameters.build(better.values)
+
+
+def _too_slow(max_iter: int) -> str:
+    return (
+        f"it reached max_iter={max_iter}; EM is slow near an optimum, and method='mle' can go on "
+        "from this model"
+    )
+
+
+def _ascend(
+    model: Model,
+    data: Data,
+    free: list[Free],
+    history: list[float],
+    max_iter: int,
+    tol: float,
+    tick: Callable[[float], None],
+) -> tuple[Model, str | None]:
+    """Steps until the gains die away, and adds each log-likelihood to `history`."""
+    by_name, first = {entry.name: entry for entry in free}, len(history)
+    loglik, gradient = differentiate(model, data, tuple(by_name))
+    while True:
         history.append(loglik)
         tick(loglik)
-        if len(history) > 2:
+        if len(history) > first + 2:
             # The gains fall by about a constant ratio, so their sum from here on is known.
             gain, before = history[-1] - history[-2], history[-2] - history[-3]
-            if gain <= 4e-16 * abs(loglik) or (
+            if gain <= _NO_GAIN * abs(loglik) or (
                 gain < before and gain * before / (before - gain) <= tol
             ):
-                return model, history, None
+                return model, None
         if len(history) > max_iter:
-            return (
-                model,
-                history,
-                f"it reached max_iter={max_iter}; EM is slow near an optimum, and method='mle' "
-                "can go on from this model",
-            )
-        earlier, model = model, model.replace(**_maximise(model, data, by_name, gradient))
+            return model, _too_slow(max_iter)
+        changes = _maximise(model, data, by_name, gradient)
+        try:
+            stepped = model.replace(**changes)
+            loglik, gradient = differentiate(stepped, data, tuple(by_name))
+        except (ModelError, NumericalError):
+            return model, _DEGENERATE
+        if loglik < history[-1] - _MOST_LOSS * abs(loglik):
+            return model, _DEGENERATE
+        model = stepped
 
 
 def _maximise(

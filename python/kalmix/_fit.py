@@ -15,12 +15,17 @@ from kalmix import _em
 from kalmix._convert import common_type, count, option, positive, rows_of
 from kalmix._errors import ConvergenceWarning, ModelError, import_extra
 from kalmix._free import FreeMatrices, read_free
-from kalmix._mle import Peak, Search
+from kalmix._mle import Search
 from kalmix._model import Model
 from kalmix._parameters import Built, Parametrization
+from kalmix._peak import Peak
 from kalmix._problem import Data, read_data
 from kalmix._stored import Record
+from kalmix._surface import Surface
 from kalmix._types import Array, Numbers
+
+# A forward difference over this share of a typical change has about seven digits.
+_REPORT_STEP = 1e-7
 
 
 class Fit(Record, kind="Fit"):
@@ -126,26 +131,30 @@ def fit_matrices(
         return maximise(parameters, z, u, max_iter, tol, progress)
     data, observed = _read(model, z, u)
     _em.check(model, data, entries)
-    with _ticker(progress) as tick:
-        fitted, history, trouble = _em.iterate(
-            model, data, entries, count(max_iter, "max_iter"), positive(tol, "tol"), tick
+    max_iter, tol = count(max_iter, "max_iter"), positive(tol, "tol")
+    with _ticker(progress) as tick, np.errstate(all="ignore"):
+        fitted, history, peak, trouble = _em.iterate(
+            model, parameters, Surface(parameters, data, observed), entries, max_iter, tol, tick
         )
-    peak = Search(parameters, data, observed, tick).peak(parameters.values_of(fitted))
     params = {entry.name: getattr(fitted, entry.name) for entry in entries}
-    return _finish(
-        parameters, peak._replace(loglik=history[-1]), fitted, params, history, trouble, observed
+    errors = _standard_errors(
+        parameters, parameters.values_of(fitted) if peak is None else peak.values, peak
     )
+    return _finish(fitted, params, errors, len(parameters.start), history, trouble, observed)
 
 
 def maximise(
     parameters: Parametrization, z: Numbers, u: Numbers, max_iter: int, tol: float, progress: bool
 ) -> Fit:
     data, observed = _read(parameters.build(parameters.start), z, u)
-    with _ticker(progress) as tick:
-        search = Search(parameters, data, observed, tick)
-        peak, trouble = search.maximise(count(max_iter, "max_iter"), positive(tol, "tol"))
-    model, params = parameters.build(peak.values), parameters.report(peak.values)
-    return _finish(parameters, peak, model, params, search.history, trouble, observed)
+    max_iter, tol = count(max_iter, "max_iter"), positive(tol, "tol")
+    with _ticker(progress) as tick, np.errstate(all="ignore"):
+        search = Search(Surface(parameters, data, observed), max_iter, tol, tick)
+        (values, loglik), peak, trouble = search.maximise()
+        model, params = parameters.build(values), parameters.report(values)
+    errors = _standard_errors(parameters, values, peak)
+    history = [*search.history[:-1], loglik]
+    return _finish(model, params, errors, len(values), history, trouble, observed)
 
 
 def _read(model: Model, z: Numbers, u: Numbers) -> tuple[Data, int]:
@@ -180,10 +189,10 @@ def _depth_of_caller() -> int:
 
 
 def _finish(
-    parameters: Parametrization,
-    peak: Peak,
     model: Model,
     params: Any,
+    stderr: Any,
+    n_params: int,
     history: list[float],
     trouble: str | None,
     observed: int,
@@ -195,19 +204,19 @@ def _finish(
         warnings.warn(f"the fit {message}", ConvergenceWarning, _depth_of_caller())
     return Fit(
         model=model,
-        loglik=peak.loglik,
+        loglik=history[-1],
         converged=trouble is None,
         message=message,
         history=np.array(history),
         params=params,
-        stderr=_standard_errors(parameters, peak),
-        n_params=len(peak.values),
+        stderr=stderr,
+        n_params=n_params,
         n_observed=observed,
     )
 
 
 @np.errstate(all="ignore")
-def _standard_errors(parameters: Parametrization, peak: Peak) -> Any:
+def _standard_errors(parameters: Parametrization, values: Array, peak: Peak | None) -> Any:
     """By the delta method, through the map from the vector to what is reported."""
 
     def report(values: Array) -> dict[Any, Array]:
@@ -215,9 +224,10 @@ def _standard_errors(parameters: Parametrization, peak: Peak) -> Any:
         named = reported if isinstance(reported, dict) else {None: reported}
         return {name: np.where(np.isinf(value), 0, value) for name, value in named.items()}
 
-    steps = 1e-7 * parameters.scales(peak.values)
-    middle, moved = report(peak.values), [report(peak.values + step) for step in np.diag(steps)]
-    loose, cov = np.isnan(peak.cov.diagonal()), np.nan_to_num(peak.cov)
+    steps = _REPORT_STEP * parameters.scales(values)
+    middle, moved = report(values), [report(values + step) for step in np.diag(steps)]
+    cov = peak.cov if peak else np.full((len(values), len(values)), np.nan)
+    loose, cov = np.isnan(cov.diagonal()), np.nan_to_num(cov)
     errors = {}
     for name, value in middle.items():
         slopes = np.stack([other[name] - value for other in moved], axis=-1) / steps

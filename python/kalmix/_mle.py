@@ -1,204 +1,200 @@
-"""Maximum likelihood: SciPy's L-BFGS-B on the exact gradient, and the curvature at its end."""
+"""Maximum likelihood: SciPy's L-BFGS-B on the exact gradient, until no test finds more."""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmix._errors import ModelError, NumericalError
-from kalmix._parameters import Parametrization
-from kalmix._problem import Data
+from kalmix import _probes
+from kalmix._peak import Peak, measure
+from kalmix._surface import Chart, Point, Surface
 from kalmix._types import Array
 
+UNBOUNDED = (
+    "the model predicts some of the data exactly, so the likelihood has no maximum; look for a "
+    "series that is constant, free of noise or a copy of others"
+)
+STUCK = (
+    "no step improves on this point, though the gradient is not 0; the optimum may lie where the "
+    "model is not valid, or be lost in rounding"
+)
+
+# Each round is a climb and a review. A fit that has a maximum seldom needs ten.
 _MOST_ROUNDS = 30
+# The relative rounding of a log-likelihood, below which `tol` cannot go.
+_ROUNDING = 1e-13
+# A smaller gain than this, found by trial, may be the rounding of an ill-conditioned model.
+_LEAST_GAIN = 1e-5
+# If no step can gain what the quadratic promises, this much, a seventieth of a standard error's
+# distance, is put down to rounding too.
+_NEGLIGIBLE = 1e-4
+# The noise is near enough to the data's size when the mean NIS is within this factor of 1. One
+# step shrinks the variances by no more than _MOST_SHRINK, lest rounding make them negative.
+_NEAR_NIS, _MOST_SHRINK, _MOST_RESCALINGS = 1.25, 1e-4, 12
+# A climb checks after this many iterations that it has a summit to reach. Most have ended by then.
+_PATIENCE = 25
 
 
-class Chart:
-    """Coordinates about a point, in which a unit is a typical change. A standard deviation goes
-    through sinh: that is a logarithm far from 0, and lets it reach 0 as an ordinary optimum."""
-
-    def __init__(self, parameters: Parametrization, values: Array) -> None:
-        self._curved = parameters.deviations
-        self._unit = parameters.scales(values) * np.where(self._curved, 0.1, 1)
-        self.origin = np.where(self._curved, np.arcsinh(values / self._unit), values / self._unit)
-
-    def values(self, point: Array) -> Array:
-        return np.asarray(
-            self._unit * np.where(self._curved, np.sinh(point.clip(-200, 200)), point)
-        )
-
-    def stretch(self, point: Array) -> Array:
-        return np.asarray(self._unit * np.where(self._curved, np.cosh(point.clip(-200, 200)), 1))
+class _EndlessClimbError(Exception):
+    pass
 
 
-class Peak(NamedTuple):
-    """The quadratic that fits the log-likelihood at a point."""
-
-    values: Array
-    loglik: float
-    left: float  # What it says is left to gain.
-    newton: Array  # Where it has its maximum.
-    cov: Array  # Of the values; NaN for one that the data do not determine.
+class Review(NamedTuple):
+    point: Point  # The best that the review has seen.
+    peak: Peak | None
+    left: float  # What may be left to gain; inf if a trial has found a better point.
 
 
 class Search:
     def __init__(
-        self, parameters: Parametrization, data: Data, observed: int, tick: Callable[[float], None]
+        self, surface: Surface, max_iter: int, tol: float, tick: Callable[[float], None]
     ) -> None:
-        self._parameters, self._data, self._observed, self._tick = parameters, data, observed, tick
+        self._surface, self._max_iter, self._tol, self._tick = surface, max_iter, tol, tick
         self.history: list[float] = []
 
-    def _try(self, job: Callable[[Array, Data], Any], values: Array) -> Any:
-        """None where the parameters give no valid model."""
-        try:
-            with np.errstate(all="ignore"):
-                return job(values, self._data)
-        except (ModelError, NumericalError):
-            return None
-
-    def _loglik(self, values: Array) -> float:
-        loglik = self._try(self._parameters.loglik, values)
-        return -np.inf if loglik is None else float(loglik)
-
     def _record(self, loglik: float) -> None:
-        self.history.append(loglik)
-        self._tick(loglik)
+        self.history.append(max(loglik, self.history[-1]))
+        self._tick(self.history[-1])
 
-    @np.errstate(all="ignore")
-    def maximise(self, max_iter: int, tol: float) -> tuple[Peak, str | None]:
-        """The best point found, and why it is not an optimum if it is not."""
-        values = self._parameters.start
-        loglik, gradient = self._parameters.evaluate(values, self._data)
-        self.history.append(loglik)
-        values, loglik = self._rescale_noise(values, loglik, gradient)
+    @property
+    def _iterations_left(self) -> int:
+        return self._max_iter + 1 - len(self.history)
+
+    def tolerance(self, point: Point) -> float:
+        return max(self._tol, _ROUNDING * abs(point.loglik))
+
+    def negligible(self, point: Point) -> float:
+        return max(self.tolerance(point), _NEGLIGIBLE)
+
+    def maximise(self) -> tuple[Point, Peak | None, str | None]:
+        """The best point found, its curvature, and why it is not an optimum if it is not."""
+        point = self._surface.start()
+        self.history = [point.loglik]
+        return self._polish(self._climb(self._rescale_noise(point), None, self._tol))
+
+    def _polish(self, point: Point) -> tuple[Point, Peak | None, str | None]:
+        gained = np.inf  # By the last round.
         for _ in range(_MOST_ROUNDS):
-            before = loglik
-            values, loglik = self._climb(values, loglik, max_iter + 1 - len(self.history), tol)
-            tolerance = max(tol, 1e-13 * abs(loglik))
-            values, loglik, escaped = self._probe_deviations(values, loglik, tolerance)
-            exhausted = len(self.history) > max_iter
-            if escaped and not exhausted:
+            if _probes.predicts_exactly(self._surface, point):
+                return point, None, UNBOUNDED
+            before, tolerance = point, self.tolerance(point)
+            point, peak, left = self.review(point)
+            # Along a narrow valley that bends, only a climb can show that nothing is left.
+            if peak and left <= tolerance and min(peak.hoped, gained) <= self.negligible(point):
+                return point, peak, None
+            if self._iterations_left <= 0:
+                return point, peak, f"it reached max_iter={self._max_iter}"
+            if peak is None:
+                self._record(point.loglik)
+            elif (stepped := self._newton_step(point, peak)).loglik > point.loglik:
+                missed, point = abs(stepped.loglik - point.loglik - left), stepped
+                self._record(point.loglik)
+                if left <= _NEGLIGIBLE and missed <= tolerance and not peak.doubtful:
+                    return point, peak, None
+            point = self._climb(point, peak.basis if peak else None, self._tol)
+            if (gained := point.loglik - before.loglik) > tolerance or not self._iterations_left:
                 continue
-            peak = self.peak(values)
-            if peak.left <= tolerance and not escaped:
-                return peak, None
-            if exhausted:
-                return peak, f"it reached max_iter={max_iter}"
-            if (better := self._loglik(peak.newton)) > loglik:
-                values, loglik = peak.newton, better
-                self._record(loglik)
-            elif loglik - before <= tolerance:
-                if peak.left <= 1e3 * tolerance:
-                    return peak, None  # What is left is lost in the rounding of the likelihood.
-                return (
-                    peak,
-                    "no step improves on this point, though the gradient is not 0; the optimum "
-                    "may lie where the model is not valid",
-                )
-        return self.peak(values), "the likelihood keeps rising, and may have no maximum"
-
-    def _rescale_noise(self, values: Array, loglik: float, gradient: Array) -> tuple[Array, float]:
-        """Brings all the noise to the data's size, where the mean NIS is 1, in a step or two."""
-        spreads = self._parameters.spreads
-        for _ in range(12):
-            ratio = max(1 + gradient[spreads] @ values[spreads] / self._observed, 1e-4)
-            scaled = np.where(spreads, np.sqrt(ratio), 1) * values
+            # Rounding has the upper hand here, and may have spoiled the curvature as well.
             if (
-                0.8 < ratio < 1.25
-                or (found := self._try(self._parameters.evaluate, scaled)) is None
-                or found[0] <= loglik
+                peak
+                and (stepped := self.step_from(point, peak)).loglik > point.loglik + _LEAST_GAIN
             ):
-                break
-            values, (loglik, gradient) = scaled, found
-        return values, loglik
+                point, gained = stepped, np.inf
+                self._record(point.loglik)
+            elif left <= self.negligible(point):
+                return point, peak, None
+            elif self._surface.exact:
+                # In an ill-conditioned model the gradient loses its digits before the likelihood.
+                self._surface.exact = False
+            else:
+                return point, peak, STUCK
+        return point, None, "the likelihood keeps rising, and may have no maximum"
 
-    def _climb(
-        self, values: Array, loglik: float, iterations: int, tol: float
-    ) -> tuple[Array, float]:
+    def review(self, point: Point) -> Review:
+        """Puts a point to every test of a maximum."""
+        tolerance = self.tolerance(point)
+        worth = max(tolerance, _LEAST_GAIN)
+        tried = _probes.small_deviations(self._surface, point, tolerance, worth)
+        if tried.loglik > point.loglik + worth or not (peak := measure(self._surface, tried)):
+            return Review(tried, None, np.inf)
+        if peak.left <= self.negligible(point) and (
+            better := _probes.along(self._surface, tried, peak.chart, peak.doubtful, worth)
+        ):
+            return Review(better, None, np.inf)
+        return Review(tried, peak, peak.left)
+
+    def step_from(self, point: Point, peak: Peak) -> Point:
+        """The best step that trials find, for a method that has come to rest too soon."""
+        worth = max(self.tolerance(point), _LEAST_GAIN)
+        directions = [peak.newton] * int(peak.newton.any()) + peak.doubtful
+        chart = Chart(self._surface.parameters, point.values)
+        tried = _probes.along(self._surface, point, chart, directions, worth) or point
+        return max(tried, self._newton_step(point, peak), key=_height)
+
+    def _newton_step(self, point: Point, peak: Peak) -> Point:
+        return self._surface.at(peak.chart.values(peak.newton)) if peak.newton.any() else point
+
+    def _rescale_noise(self, point: Point) -> Point:
+        """Brings all the noise to the data's size, where the mean NIS is 1, in a step or two."""
+        spreads, found = self._surface.parameters.spreads, self._surface.evaluate(point.values)
+        for _ in range(_MOST_RESCALINGS):
+            if found is None:
+                break
+            nis = 1 + found[1][spreads] @ point.values[spreads] / self._surface.observed
+            if 1 / _NEAR_NIS < nis < _NEAR_NIS:
+                break
+            scaled = np.where(spreads, np.sqrt(max(nis, _MOST_SHRINK)), 1) * point.values
+            if (found := self._surface.evaluate(scaled)) is None or found[0] <= point.loglik:
+                break
+            point = Point(scaled, found[0])
+        return point
+
+    def _climb(self, start: Point, basis: Array | None, tol: float) -> Point:
+        """L-BFGS-B, whose first step assumes a curvature near 1. That holds along a peak's basis,
+        and without one it holds roughly for the likelihood of one observation."""
         from scipy.optimize import minimize
 
-        chart = Chart(self._parameters, values)
-        best: list[Any] = [values, loglik]
-        # On the scale of one observation the curvature is near 1, which the first step assumes.
-        size = self._observed
+        if self._iterations_left <= 0:
+            return start
+        chart, best = Chart(self._surface.parameters, start.values), start
+        size = self._surface.observed if basis is None else 1
+        axes = np.eye(len(start.values)) if basis is None else basis
 
-        def objective(point: Array) -> tuple[float, Array]:
-            found = self._try(self._parameters.evaluate, moved := chart.values(point))
-            if found is None or not np.isfinite(found[1]).all():
-                return -loglik / size + 1, np.zeros_like(point)
-            if found[0] > best[1]:
-                best[:] = moved, found[0]
-            return -found[0] / size, -found[1] * chart.stretch(point) / size
+        def objective(place: Array) -> tuple[float, Array]:
+            nonlocal best
+            move = axes @ place
+            if (found := self._surface.evaluate(values := chart.values(move))) is None:
+                return 1.0, np.zeros_like(place)  # Worse than the start, so the step is cut.
+            if found[0] > best.loglik:
+                best = Point(values, found[0])
+            return (start.loglik - found[0]) / size, -(found[1] * chart.stretch(move)) @ axes / size
 
-        if iterations > 0:
-            options: Any = {
-                "maxiter": iterations,
-                "maxcor": 30,
-                "gtol": 0.1 * np.sqrt(tol) / size,
-                "ftol": 0.1 * tol / max(abs(loglik), size),
-            }
+        def after_iteration(_: Array, /) -> None:
+            self._record(best.loglik)
+            if len(self.history) % _PATIENCE == 0 and _probes.predicts_exactly(self._surface, best):
+                raise _EndlessClimbError
+
+        options: Any = {
+            "maxiter": self._iterations_left,
+            "maxcor": 30,
+            # Both stop the climb at about a tenth of tol.
+            "gtol": 0.1 * np.sqrt(tol) / size,
+            "ftol": 0.1 * tol / size,
+        }
+        with contextlib.suppress(_EndlessClimbError):
             minimize(
                 objective,
-                chart.origin,
+                np.zeros(len(axes)),
                 jac=True,
                 method="L-BFGS-B",
                 options=options,
-                callback=lambda _: self._record(best[1]),
+                callback=after_iteration,
             )
-        return best[0], best[1]
+        return best
 
-    def _probe_deviations(
-        self, values: Array, loglik: float, tolerance: float
-    ) -> tuple[Array, float, bool]:
-        """A variance far too small has no gradient to speak of. Each that hardly matters is tried
-        at much larger sizes, and set to exactly 0 if none of them is better."""
-        for k in np.flatnonzero(self._parameters.deviations):
-            moved = values.copy()
-            moved[k] = max(
-                abs(values[k]), 1e-9 * self._parameters.scales(self._parameters.start)[k]
-            )
-            matters = True
-            for _ in range(40):
-                moved[k] *= 3
-                if (found := self._loglik(moved)) > loglik + 100 * tolerance:
-                    self._record(found)
-                    return moved, found, True
-                if found < loglik - 1e-2:
-                    break
-                matters = False
-            moved[k] = 0
-            if not matters and (found := self._loglik(moved)) >= loglik - 0.1 * tolerance:
-                values, loglik = moved, found
-        return values, loglik, False
 
-    def peak(self, values: Array) -> Peak:
-        chart = Chart(self._parameters, values)
-        loglik, gradient = self._parameters.evaluate(values, self._data)
-        slope = gradient * chart.stretch(chart.origin)
-        live = np.flatnonzero(~self._parameters.deviations | (values != 0))
-        curvature = np.zeros((len(values), len(values)))
-        for k in live:
-            for step in (1e-4, -1e-4):
-                point = chart.origin + step * (np.arange(len(values)) == k)
-                if (found := self._try(self._parameters.evaluate, chart.values(point))) is not None:
-                    curvature[k] = (slope - found[1] * chart.stretch(point)) / step
-                    break
-        curvature = (curvature + curvature.T)[np.ix_(live, live)] / 2
-        scale = np.sqrt(np.maximum(np.abs(curvature.diagonal()), 1e-6))
-        sizes, axes = np.linalg.eigh(curvature / scale / scale[:, None])
-        flat = sizes < 1e-4
-        along = axes.T @ (slope[live] / scale)
-        move = along / np.maximum(np.abs(sizes), 1e-4)
-        point = chart.origin.copy()
-        point[live] += axes @ move / scale
-
-        stretch = chart.stretch(chart.origin)[live] / scale
-        cov = np.full((len(values), len(values)), np.nan)
-        cov[np.ix_(live, live)] = (
-            axes[:, ~flat] / sizes[~flat] @ axes[:, ~flat].T * np.outer(stretch, stretch)
-        )
-        loose = live[(np.abs(axes[:, flat]) > 1e-2).any(axis=1)]
-        cov[loose] = cov[:, loose] = np.nan
-        return Peak(values, loglik, float(along @ move / 2), chart.values(point), cov)
+def _height(point: Point) -> float:
+    return point.loglik
