@@ -21,6 +21,10 @@ STUCK = (
     "no step improves on this point, though the gradient is not 0; the optimum may lie where the "
     "model is not valid, or be lost in rounding"
 )
+_LOST = (
+    "the best AR roots are so near the unit circle that rounding changes the model's likelihood; "
+    "difference the data, or add a trend or a season"
+)
 
 # Each round is a climb and a review. A fit that has a maximum seldom needs ten.
 _MOST_ROUNDS = 30
@@ -31,6 +35,8 @@ _LEAST_GAIN = 1e-5
 # If no step can gain what the quadratic promises, this much, a seventieth of a standard error's
 # distance, is put down to rounding too.
 _NEGLIGIBLE = 1e-4
+# Two forms of a model whose log-likelihoods differ by less than this are alike to any test.
+_SAME_MODEL = 1e-2
 # The noise is near enough to the data's size when the mean NIS is within this factor of 1. One
 # step shrinks the variances by no more than _MOST_SHRINK, lest rounding make them negative.
 _NEAR_NIS, _MOST_SHRINK, _MOST_RESCALINGS = 1.25, 1e-4, 12
@@ -73,7 +79,14 @@ class Search:
         """The best point found, its curvature, and why it is not an optimum if it is not."""
         point = self._surface.start()
         self.history = [point.loglik]
-        return self._polish(self._climb(self._rescale_noise(point), None, self._tol))
+        point = self._climb(self._rescale_noise(point), None, self._tol)
+        point, peak, trouble = self._polish(point)
+        if not self._surface.parameters.indirect:
+            return point, peak, trouble
+        built = self._surface.as_built(point.values)
+        if abs(built.loglik - point.loglik) > max(_SAME_MODEL, self._tol):
+            return built, None, trouble or _LOST
+        return built, peak, trouble
 
     def _polish(self, point: Point) -> tuple[Point, Peak | None, str | None]:
         gained = np.inf  # By the last round.
@@ -172,7 +185,7 @@ class Search:
                 best = Point(values, found[0])
             return (start.loglik - found[0]) / size, -(found[1] * chart.stretch(move)) @ axes / size
 
-        def after_iteration(_: Array, /) -> None:
+        def after_iteration(xk: Array) -> None:
             self._record(best.loglik)
             if len(self.history) % _PATIENCE == 0 and _probes.predicts_exactly(self._surface, best):
                 raise _EndlessClimbError

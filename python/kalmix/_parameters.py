@@ -22,12 +22,18 @@ class Parametrization:
     start: Array
     deviations: Array
     spreads: Array
+    # Whether the likelihood comes from another form of the model than the one that `build` gives.
+    indirect = False
 
     def build(self, values: Array) -> Model:
         raise NotImplementedError
 
     def report(self, values: Array) -> Any:
         """The parameters in the user's terms: an array, or a dictionary of arrays."""
+        raise NotImplementedError
+
+    def retreat(self, values: Array) -> Array:
+        """If `indirect`, a vector nearby that `build` is likelier to accept."""
         raise NotImplementedError
 
     def scales(self, values: Array) -> Array:

@@ -11,11 +11,10 @@ from kalmix import _fit
 from kalmix._components import Component, assemble, numbered
 from kalmix._convert import finite, frozen
 from kalmix._errors import ModelError
-from kalmix._gradient import DIFFERENTIABLE, differentiate, has_gradient
+from kalmix._gradient import DIFFERENTIABLE
 from kalmix._model import Model
-from kalmix._parameters import Parametrization
-from kalmix._problem import Data
-from kalmix._types import Array, Numbers
+from kalmix._own import OwnParameters
+from kalmix._types import Numbers
 
 
 def _read_parameter(name: str, value: Numbers, coefficients: bool) -> Any:
@@ -153,7 +152,7 @@ class StructuredModel(Model, kind="StructuredModel"):
                 "name matrices: free=('Q', 'R')"
             )
         return _fit.maximise(
-            _OwnParameters(self, list(dict.fromkeys(names))), z, u, max_iter, tol, progress
+            OwnParameters(self, list(dict.fromkeys(names))), z, u, max_iter, tol, progress
         )
 
     def __repr__(self) -> str:
@@ -172,100 +171,3 @@ class StructuredModel(Model, kind="StructuredModel"):
 
     def _restore(self, state: dict[str, Any]) -> None:
         StructuredModel.__init__(self, state["components"], state["noise"])
-
-
-def _stationary(free: Array) -> Array:
-    """AR coefficients from any numbers, through partial autocorrelations (Durbin and Levinson)."""
-    coefficients = np.empty(0)
-    for partial in free / np.sqrt(1 + free**2):
-        coefficients = np.append(coefficients - partial * coefficients[::-1], partial)
-    return coefficients
-
-
-def _unconstrained(coefficients: Array, name: str) -> Array:
-    free = np.empty(len(coefficients))
-    for k in reversed(range(len(free))):
-        partial, coefficients = coefficients[k], coefficients[:k]
-        if not abs(partial) < 1:
-            raise ModelError(f"{name} must start with all its roots outside the unit circle")
-        coefficients = (coefficients + partial * coefficients[::-1]) / (1 - partial**2)
-        free[k] = partial / np.sqrt(1 - partial**2)
-    return free
-
-
-class _OwnParameters(Parametrization):
-    def __init__(self, model: StructuredModel, names: list[str]) -> None:
-        self._model, known = model, model.parameters
-        typical = 1e-2 * max(value for value in known.values() if not np.ndim(value)) or 1.0
-        self._signs = {
-            name: -1 if name.startswith("ma") else 1 for name in names if np.ndim(known[name])
-        }
-        starts = [
-            _unconstrained(self._signs[name] * known[name], name)
-            if name in self._signs
-            else np.sqrt([known[name] or typical])
-            for name in names
-        ]
-        ends = np.cumsum([len(start) for start in starts])
-        self._shares = {
-            name: slice(end - len(start), end)
-            for name, start, end in zip(names, starts, ends, strict=True)
-        }
-        self.start = np.concatenate(starts)
-        self.deviations = self.spreads = np.repeat(
-            [name not in self._signs for name in names], [len(start) for start in starts]
-        )
-        # With variances alone and a diffuse start, Q and R are sums of fixed matrices.
-        self._terms: dict[str, tuple[Array, Array]] = {}
-        if not self._signs and model._defaults.get("P0") == "diffuse":
-            zero = dict.fromkeys(names, 0.0)
-            base, each = (
-                model.with_parameters(**zero),
-                [model.with_parameters(**{**zero, name: 1.0}) for name in names],
-            )
-            self._terms = {
-                m: (
-                    getattr(base, m),
-                    np.stack([getattr(one, m) - getattr(base, m) for one in each], -1),
-                )
-                for m in "QR"
-            }
-
-    def report(self, values: Array) -> dict[str, Any]:
-        return {
-            name: self._signs[name] * _stationary(values[share])
-            if name in self._signs
-            else float(values[share][0] ** 2)
-            for name, share in self._shares.items()
-        }
-
-    def build(self, values: Array) -> Model:
-        return self._model.with_parameters(**self.report(values))
-
-    def scales(self, values: Array) -> Array:
-        return np.where(
-            self.deviations,
-            np.where(values != 0, np.abs(values), self.start),
-            np.maximum(np.abs(values), 0.5),
-        )
-
-    def _summed(self, values: Array) -> Model:
-        noise: dict[str, Any] = {
-            name: base + terms @ values**2 for name, (base, terms) in self._terms.items()
-        }
-        return self._model._unchecked(matrices=self._model._system.matrices._replace(**noise))
-
-    def loglik(self, values: Array, data: Data) -> float:
-        return float(
-            np.sum((self._summed if self._terms else self.build)(values).loglik(data.z, data.u))
-        )
-
-    def evaluate(self, values: Array, data: Data) -> tuple[float, Array]:
-        if not self._terms or not has_gradient(self._model, data):
-            return super().evaluate(values, data)
-        loglik, gradient = differentiate(self._summed(values), data, ("Q", "R"))
-        slopes = [
-            gradient[name].ravel() @ terms.reshape(-1, len(values))
-            for name, (_, terms) in self._terms.items()
-        ]
-        return loglik, 2 * values * (slopes[0] + slopes[1])

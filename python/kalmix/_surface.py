@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +19,8 @@ T = TypeVar("T")
 _LINEAR_BELOW = 0.1
 # The square of sinh of this is still finite.
 _LARGEST_ARGUMENT = 200
+# Enough retreats to come from the very edge of what can be built to its middle.
+_MOST_RETREATS = 50
 
 
 class Point(NamedTuple):
@@ -54,6 +57,15 @@ class Surface:
                 return None
             self._known[values.tobytes(), self.exact] = found
         return found
+
+    def as_built(self, values: Array) -> Point:
+        """The likelihood of the model that the user gets, as near to `values` as it has one."""
+        own = self.parameters
+        for _ in range(_MOST_RETREATS):
+            if (loglik := self._attempt(partial(Parametrization.loglik, own), values)) is not None:
+                return Point(values, loglik)
+            values = own.retreat(values)
+        return self.start()
 
     def start(self) -> Point:
         """The user's own start, where an error is the user's to see."""

@@ -1,0 +1,56 @@
+"""An ARMA process in terms of partial autocorrelations, and its lattice form.
+
+The companion form of a smooth autoregression has nearly equal states, so its stationary covariance
+is nearly singular and the likelihood's gradient cancels. The lattice form has the same likelihood,
+but its states are the standardised errors of predicting backwards: their covariance is the identity
+whatever the coefficients. Every function takes leading axes and complex numbers.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kalmix._types import Array
+
+
+def coefficients_of(partials: Array) -> Array:
+    """AR coefficients from partial autocorrelations, by the Durbin-Levinson recursion."""
+    coefficients = partials.copy()
+    for k in range(1, partials.shape[-1]):
+        coefficients[..., :k] -= partials[..., k, None] * coefficients[..., k - 1 :: -1]
+    return coefficients
+
+
+def partials_of(coefficients: Array) -> Array | None:
+    """The inverse, for one process; None if it is not stationary."""
+    partials = np.empty(len(coefficients))
+    for k in reversed(range(len(partials))):
+        partials[k], coefficients = coefficients[k], coefficients[:k]
+        if not abs(partials[k]) < 1:
+            return None
+        coefficients = (coefficients + partials[k] * coefficients[::-1]) / (1 - partials[k] ** 2)
+    return partials
+
+
+def lattice(angles: Array, ma: Array, deviation: Array) -> tuple[Array, Array, Array]:
+    """F, the row of H, and Q, for n states.
+
+    The n partial autocorrelations are tanh(angles), `ma` has fewer than n coefficients, and
+    `deviation`, on a last axis of length 1, is that of the innovations.
+    """
+    n = angles.shape[-1]
+    sines, cosines = np.tanh(angles)[..., None], 1 / np.cosh(angles)[..., None]
+    # Each row gives an error at t + 1 in terms of the backward errors at t and the innovation.
+    rows, eye = np.empty((*angles.shape[:-1], n + 1, n + 1), angles.dtype), np.eye(n + 1)
+    forward = eye[n]
+    for k in reversed(range(n)):
+        sin, cos = sines[..., k, :], cosines[..., k, :]
+        forward, rows[..., k + 1, :] = cos * forward + sin * eye[k], cos * eye[k] - sin * forward
+    rows[..., 0, :] = forward
+    F, loading = rows[..., :n, :n], rows[..., :n, n:]
+    # The first state is the autoregression. Its value j steps ago is (F^j e_0)' x.
+    H = lagged = np.broadcast_to(eye[0, :n], angles.shape)
+    for j in range(ma.shape[-1]):
+        lagged = (F @ lagged[..., None])[..., 0]
+        H = H + ma[..., j, None] * lagged
+    return F, H * deviation / loading[..., 0, :], loading * loading.swapaxes(-1, -2)
