@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kalmix._errors import ModelError
+from kalmix._factor_starts import factor_models
 from kalmix._gradient import has_gradient, read_names, total_derivatives, value_of
 from kalmix._model import Model
-from kalmix._parameters import Parametrization
+from kalmix._parameters import Origin, Parametrization
 from kalmix._problem import Data
 from kalmix._system import CORE_AXES
 from kalmix._types import Array
@@ -193,6 +194,11 @@ class FreeMatrices(Parametrization):
         return loglik, np.concatenate(
             [part.chain(values[share], gradient[part.free.name]) for part, share in self._shares]
         )
+
+    def origins(self, data: Data) -> list[Origin]:
+        masks = {p.free.name: p.free.mask for p in self._parts if p.free.mask is not None}
+        others = map(self.values_of, factor_models(self._model, masks, data))
+        return [Origin(values) for values in (self.start, *others)]
 
     def values_of(self, model: Model) -> Array:
         """The vector that gives a model in which only free entries differ."""

@@ -37,14 +37,26 @@ _LEAST_GAIN = 1e-5
 _NEGLIGIBLE = 1e-4
 # Two forms of a model whose log-likelihoods differ by less than this are alike to any test.
 _SAME_MODEL = 1e-2
+# Enough retreats to come from the very edge of what can be built to its middle.
+_MOST_RETREATS = 50
 # The noise is near enough to the data's size when the mean NIS is within this factor of 1. One
 # step shrinks the variances by no more than _MOST_SHRINK, lest rounding make them negative.
 _NEAR_NIS, _MOST_SHRINK, _MOST_RESCALINGS = 1.25, 1e-4, 12
 # A climb checks after this many iterations that it has a summit to reach. Most have ended by then.
 _PATIENCE = 25
 
+# A long shot is climbed if it starts within this much log-likelihood of the best point so far.
+_REACH = 20.0
+# A later start must win by this much, so that of equivalent maxima the user's own is kept.
+_TIE = 1e-4
+# One of several climbs has at most this many iterations; only the winner goes on.
+_SCREENING = 200
+# It gives up when _OPTIMISM times the gain of its _RECENT iterations would not reach its rival, or
+# is less than _CRAWL, as it is on the way to the rival's own summit.
+_RECENT, _OPTIMISM, _CRAWL = 4, 30, 0.1
 
-class _EndlessClimbError(Exception):
+
+class _StopClimbError(Exception):
     pass
 
 
@@ -77,16 +89,51 @@ class Search:
 
     def maximise(self) -> tuple[Point, Peak | None, str | None]:
         """The best point found, its curvature, and why it is not an optimum if it is not."""
-        point = self._surface.start()
-        self.history = [point.loglik]
-        point = self._climb(self._rescale_noise(point), None, self._tol)
-        point, peak, trouble = self._polish(point)
+        point, peak, trouble = self._polish(self._best_climb())
         if not self._surface.parameters.indirect:
             return point, peak, trouble
-        built = self._surface.as_built(point.values)
+        built = self._buildable(point)
         if abs(built.loglik - point.loglik) > max(_SAME_MODEL, self._tol):
             return built, None, trouble or _LOST
         return built, peak, trouble
+
+    def _buildable(self, point: Point) -> Point:
+        """Retreats until rounding leaves the built model's likelihood alone, and gives the best
+        model on the way."""
+        tried = [Point(self._surface.parameters.start, self.history[0])]
+        summit = point.loglik
+        for _ in range(_MOST_RETREATS):
+            tried.append(built := self._surface.as_built(point.values))
+            if abs(built.loglik - point.loglik) <= _SAME_MODEL:
+                if built.loglik >= summit - _SAME_MODEL:
+                    return built
+                break
+            point = self._rescale_noise(self._surface.parameters.retreat(point.values))
+        return max(tried, key=_height)
+
+    def _best_climb(self) -> Point:
+        """Climbs from each origin, and keeps the highest point with the history that led to it."""
+        own = self._surface.start()
+        self.history = [own.loglik]
+        if not self._max_iter:
+            return own
+        origins = self._surface.parameters.origins(self._surface.data)
+        if len(origins) == 1:
+            return self._climb(self._rescale_noise(own.values), None)
+        best, history = own, self.history
+        for number, (values, long_shot) in enumerate(sorted(origins, key=lambda o: o.long_shot)):
+            if long_shot and self._surface.at(values).loglik < best.loglik - _REACH:
+                continue
+            if (point := self._rescale_noise(values)).loglik == -np.inf:
+                continue
+            self.history = [own.loglik]
+            point = self._climb(point, None, best.loglik + _TIE if number else -np.inf)
+            if point.loglik > best.loglik + (_TIE if number else 0):
+                best, history = point, self.history
+                if _probes.predicts_exactly(self._surface, best):
+                    break
+        self.history = history
+        return best
 
     def _polish(self, point: Point) -> tuple[Point, Peak | None, str | None]:
         gained = np.inf  # By the last round.
@@ -107,7 +154,7 @@ class Search:
                 self._record(point.loglik)
                 if left <= _NEGLIGIBLE and missed <= tolerance and not peak.doubtful:
                     return point, peak, None
-            point = self._climb(point, peak.basis if peak else None, self._tol)
+            point = self._climb(point, peak.basis if peak else None)
             if (gained := point.loglik - before.loglik) > tolerance or not self._iterations_left:
                 continue
             # Rounding has the upper hand here, and may have spoiled the curvature as well.
@@ -150,12 +197,12 @@ class Search:
     def _newton_step(self, point: Point, peak: Peak) -> Point:
         return self._surface.at(peak.chart.values(peak.newton)) if peak.newton.any() else point
 
-    def _rescale_noise(self, point: Point) -> Point:
+    def _rescale_noise(self, values: Array) -> Point:
         """Brings all the noise to the data's size, where the mean NIS is 1, in a step or two."""
-        spreads, found = self._surface.parameters.spreads, self._surface.evaluate(point.values)
+        if (found := self._surface.evaluate(values)) is None:
+            return Point(values, -np.inf)
+        spreads, point = self._surface.parameters.spreads, Point(values, found[0])
         for _ in range(_MOST_RESCALINGS):
-            if found is None:
-                break
             nis = 1 + found[1][spreads] @ point.values[spreads] / self._surface.observed
             if 1 / _NEAR_NIS < nis < _NEAR_NIS:
                 break
@@ -165,9 +212,12 @@ class Search:
             point = Point(scaled, found[0])
         return point
 
-    def _climb(self, start: Point, basis: Array | None, tol: float) -> Point:
+    def _climb(self, start: Point, basis: Array | None, rival: float | None = None) -> Point:
         """L-BFGS-B, whose first step assumes a curvature near 1. That holds along a peak's basis,
-        and without one it holds roughly for the likelihood of one observation."""
+        and without one it holds roughly for the likelihood of one observation.
+
+        A climb that is one of several is short, and gives up when it will not pass its `rival`.
+        """
         from scipy.optimize import minimize
 
         if self._iterations_left <= 0:
@@ -175,6 +225,8 @@ class Search:
         chart, best = Chart(self._surface.parameters, start.values), start
         size = self._surface.observed if basis is None else 1
         axes = np.eye(len(start.values)) if basis is None else basis
+
+        heights = [start.loglik]
 
         def objective(place: Array) -> tuple[float, Array]:
             nonlocal best
@@ -188,16 +240,19 @@ class Search:
         def after_iteration(xk: Array) -> None:
             self._record(best.loglik)
             if len(self.history) % _PATIENCE == 0 and _probes.predicts_exactly(self._surface, best):
-                raise _EndlessClimbError
+                raise _StopClimbError
+            heights.append(best.loglik)
+            if rival is not None and (len(heights) > _SCREENING or _outrun(heights, rival)):
+                raise _StopClimbError
 
         options: Any = {
             "maxiter": self._iterations_left,
             "maxcor": 30,
             # Both stop the climb at about a tenth of tol.
-            "gtol": 0.1 * np.sqrt(tol) / size,
-            "ftol": 0.1 * tol / size,
+            "gtol": 0.1 * np.sqrt(self._tol) / size,
+            "ftol": 0.1 * self._tol / size,
         }
-        with contextlib.suppress(_EndlessClimbError):
+        with contextlib.suppress(_StopClimbError):
             minimize(
                 objective,
                 np.zeros(len(axes)),
@@ -206,8 +261,16 @@ class Search:
                 options=options,
                 callback=after_iteration,
             )
+        if len(self.history) == 1 and best.loglik > self.history[0]:
+            self._record(best.loglik)  # The origin was a maximum already.
         return best
 
 
 def _height(point: Point) -> float:
     return point.loglik
+
+
+def _outrun(heights: list[float], rival: float) -> bool:
+    if len(heights) <= _RECENT or heights[-1] > rival:
+        return False
+    return _OPTIMISM * (heights[-1] - heights[-1 - _RECENT]) < max(rival - heights[-1], _CRAWL)

@@ -12,7 +12,8 @@ from kalmix._errors import ModelError, NumericalError
 from kalmix._gradient import differentiate, has_gradient
 from kalmix._lattice import coefficients_of, lattice, partials_of
 from kalmix._model import Model
-from kalmix._parameters import Parametrization
+from kalmix._own_starts import origins
+from kalmix._parameters import Origin, Parametrization
 from kalmix._problem import Data
 from kalmix._types import Array
 
@@ -31,7 +32,7 @@ _INWARDS = 1 - 1e-4
 _LEAST_INNOVATION = 1e-16
 # The imaginary part of f(x + ih) is h f'(x), to rounding if h is this small.
 _IMAGINARY_STEP = 1e-30
-# A typical change of an AR or MA angle, and what is kept of the AR angles in one retreat.
+# A typical change of an AR or MA angle, and what is kept of the largest AR angle in one retreat.
 _TYPICAL_ANGLE, _RETREAT = 0.5, 0.95
 
 
@@ -64,7 +65,9 @@ def _entries(name: str, value: Any) -> Array:
         partials = partials_of(coefficients * _INWARDS ** np.arange(1, len(value) + 1))
     if partials is None:
         raise ModelError(f"{name} must start with all its roots outside the unit circle")
-    return np.asarray(np.arcsin(partials) if moving else np.arctanh(partials))
+    if moving:
+        return np.asarray(np.arcsin((partials / _INVERTIBLE).clip(-1, 1)))
+    return np.asarray(np.arctanh(partials))
 
 
 def _moving_average(angles: Array) -> Array:
@@ -76,7 +79,7 @@ class OwnParameters(Parametrization):
     of fixed matrices, and each ARMA component is in lattice form."""
 
     def __init__(self, model: StructuredModel, names: list[str]) -> None:
-        self.model, self._known = model, model.parameters
+        self.model, self.names, self._known = model, names, model.parameters
         known = self._known
         ends = np.cumsum([np.size(known[name]) for name in names])
         self._shares = {
@@ -134,8 +137,15 @@ class OwnParameters(Parametrization):
     def build(self, values: Array) -> Model:
         return self.model.with_parameters(**self.report(values))
 
+    def origins(self, data: Data) -> list[Origin]:
+        return origins(self, data)
+
     def retreat(self, values: Array) -> Array:
-        return np.where(self.deviations, values, _RETREAT * values)
+        ar = np.zeros(len(values), bool)
+        for arma in self.armas:
+            ar[self._shares.get(arma.ar, slice(0))] = True
+        limit = _RETREAT * np.abs(values[ar]).max(initial=0)
+        return np.where(ar, values.clip(-limit, limit), values)
 
     def scales(self, values: Array) -> Array:
         sizes = np.where(values != 0, np.abs(values), self.start)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from kalmix._gradient import DIFFERENTIABLE, differentiate, has_gradient, value_
 from kalmix._model import Model
 from kalmix._problem import Data
 from kalmix._types import Array, Numbers
+
+
+class Origin(NamedTuple):
+    """A vector to climb from. A long shot is worth a climb only if it is good as it stands."""
+
+    values: Array
+    long_shot: bool = False
 
 
 class Parametrization:
@@ -31,6 +38,10 @@ class Parametrization:
     def report(self, values: Array) -> Any:
         """The parameters in the user's terms: an array, or a dictionary of arrays."""
         raise NotImplementedError
+
+    def origins(self, data: Data) -> list[Origin]:
+        """`start`, but for its units, and others that the data suggest, the likeliest first."""
+        return [Origin(self.start)]
 
     def retreat(self, values: Array) -> Array:
         """If `indirect`, a vector nearby that `build` is likelier to accept."""

@@ -19,8 +19,6 @@ T = TypeVar("T")
 _LINEAR_BELOW = 0.1
 # The square of sinh of this is still finite.
 _LARGEST_ARGUMENT = 200
-# Enough retreats to come from the very edge of what can be built to its middle.
-_MOST_RETREATS = 50
 
 
 class Point(NamedTuple):
@@ -59,13 +57,9 @@ class Surface:
         return found
 
     def as_built(self, values: Array) -> Point:
-        """The likelihood of the model that the user gets, as near to `values` as it has one."""
-        own = self.parameters
-        for _ in range(_MOST_RETREATS):
-            if (loglik := self._attempt(partial(Parametrization.loglik, own), values)) is not None:
-                return Point(values, loglik)
-            values = own.retreat(values)
-        return self.start()
+        """As `at`, from the model that the user would get."""
+        loglik = self._attempt(partial(Parametrization.loglik, self.parameters), values)
+        return Point(values, -np.inf if loglik is None else loglik)
 
     def start(self) -> Point:
         """The user's own start, where an error is the user's to see."""
