@@ -53,6 +53,13 @@ def test_a_smooth_process_is_fitted_at_least_as_well_as_by_the_truth(polynomial,
     close(fit.loglik, fit.model.loglik(z))
 
 
+def test_raw_coefficients_of_a_smooth_process_reach_the_same_optimum():
+    z = lfilter([1], np.poly([0.95] * 3), noise(2500))[2000:]
+    fit = km.fit(lambda p: M.ar(p[:3], np.exp(p[3])), np.zeros(4), z)
+    assert fit.converged
+    assert fit.loglik == pytest.approx(M.ar([0, 0, 0]).fit(z).loglik, abs=1e-4)
+
+
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_moving_average_may_peak_on_the_unit_circle(order):
     z = np.diff(noise(150, seed=1), order)

@@ -143,7 +143,8 @@ class Search:
             before, tolerance = point, self.tolerance(point)
             point, peak, left = self.review(point)
             # Along a narrow valley that bends, only a climb can show that nothing is left.
-            if peak and left <= tolerance and min(peak.hoped, gained) <= self.negligible(point):
+            done = peak and peak.sound and min(peak.hoped, gained) <= self.negligible(point)
+            if done and left <= tolerance:
                 return point, peak, None
             if self._iterations_left <= 0:
                 return point, peak, f"it reached max_iter={self._max_iter}"
@@ -152,26 +153,34 @@ class Search:
             elif (stepped := self._newton_step(point, peak)).loglik > point.loglik:
                 missed, point = abs(stepped.loglik - point.loglik - left), stepped
                 self._record(point.loglik)
-                if left <= _NEGLIGIBLE and missed <= tolerance and not peak.doubtful:
+                if left <= _NEGLIGIBLE and missed <= tolerance and done and not peak.doubtful:
                     return point, peak, None
+            exact = self._surface.exact
+            if peak and not exact:
+                self._difference_along(peak)
             point = self._climb(point, peak.basis if peak else None)
             if (gained := point.loglik - before.loglik) > tolerance or not self._iterations_left:
+                # In an ill-conditioned model the gradient loses its digits before the likelihood.
+                if peak and not peak.sound and gained < left:
+                    self._difference_along(peak)
                 continue
+            if peak is None:
+                return point, None, STUCK
             # Rounding has the upper hand here, and may have spoiled the curvature as well.
-            if (
-                peak
-                and (stepped := self.step_from(point, peak)).loglik > point.loglik + _LEAST_GAIN
-            ):
+            if (stepped := self.step_from(point, peak)).loglik > point.loglik + _LEAST_GAIN:
                 point, gained = stepped, np.inf
                 self._record(point.loglik)
             elif left <= self.negligible(point):
                 return point, peak, None
-            elif self._surface.exact:
-                # In an ill-conditioned model the gradient loses its digits before the likelihood.
-                self._surface.exact = False
+            elif exact:
+                self._difference_along(peak)
             else:
                 return point, peak, STUCK
         return point, None, "the likelihood keeps rising, and may have no maximum"
+
+    def _difference_along(self, peak: Peak) -> None:
+        stretch = peak.chart.stretch(np.zeros(len(peak.values)))
+        self._surface.difference_along(stretch[:, None] * peak.basis)
 
     def review(self, point: Point) -> Review:
         """Puts a point to every test of a maximum."""
@@ -190,6 +199,8 @@ class Search:
         """The best step that trials find, for a method that has come to rest too soon."""
         worth = max(self.tolerance(point), _LEAST_GAIN)
         directions = [peak.newton] * int(peak.newton.any()) + peak.doubtful
+        if not peak.sound:
+            directions += [*peak.basis.T, *np.eye(len(point.values))]
         chart = Chart(self._surface.parameters, point.values)
         tried = _probes.along(self._surface, point, chart, directions, worth) or point
         return max(tried, self._newton_step(point, peak), key=_height)

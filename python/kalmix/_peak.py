@@ -24,6 +24,8 @@ _IDLE = 1e-6
 _WEAK, _FLAT, _FLATTEST = 1e-3, 1e-4, 1e-10
 # A parameter with a larger share than this in a flat direction has no standard error.
 _INVOLVED = 1e-2
+# A sound gradient gives a step's change of log-likelihood to this share, or to within _NOISE.
+_MOST_ERROR, _NOISE = 1e-2, 1e-7
 
 
 class Peak(NamedTuple):
@@ -36,19 +38,25 @@ class Peak(NamedTuple):
     hoped: float  # What is left if the flat directions are taken as measured.
     doubtful: list[Array]  # Directions, flat or curved upwards, of which the quadratic is no judge.
     basis: Array  # Uncorrelated moves of a standard error each, or of one unit if that is less.
+    sound: bool  # Whether the gradient agreed with the changes of the likelihood.
     cov: Array  # Of the values; NaN for one that the data do not determine.
 
 
 class _Differences:
     def __init__(self, surface: Surface, chart: Chart, loglik: float, slope: Array) -> None:
         self._surface, self._chart, self._loglik, self._slope = surface, chart, loglik, slope
+        self.sound = True
 
     def _over(self, direction: Array, step: float) -> Array | None:
         move = step * direction
         found = self._surface.evaluate(self._chart.values(move))
         if found is None or abs(found[0] - self._loglik - self._slope @ move) > _MOST_BEND:
             return None
-        return np.asarray((self._slope - found[1] * self._chart.stretch(move)) / step)
+        slope = found[1] * self._chart.stretch(move)
+        before, after = self._slope @ move, slope @ move
+        error = abs(found[0] - self._loglik - (before + after) / 2)  # Of the trapezoidal rule.
+        self.sound &= bool(error <= _MOST_ERROR * (abs(before) + abs(after)) + _NOISE)
+        return np.asarray((self._slope - slope) / step)
 
     def one_sided(self, direction: Array) -> Array:
         """The curvature times a direction."""
@@ -128,5 +136,6 @@ def measure(surface: Surface, point: Point) -> Peak | None:
         float(along @ bold / 2),
         doubtful,
         basis / np.maximum(np.abs(basis).max(axis=0), 1),
+        differences.sound,
         cov,
     )

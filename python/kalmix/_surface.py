@@ -19,6 +19,8 @@ T = TypeVar("T")
 _LINEAR_BELOW = 0.1
 # The square of sinh of this is still finite.
 _LARGEST_ARGUMENT = 200
+# Over this share of a standard error the likelihood is quadratic, and its change is not rounding.
+_STEP = 1e-2
 
 
 class Point(NamedTuple):
@@ -31,8 +33,27 @@ class Surface:
 
     def __init__(self, parameters: Parametrization, data: Data, observed: int) -> None:
         self.parameters, self.data, self.observed = parameters, data, observed
-        self.exact = True  # Whether to use the exact gradient, or differences.
-        self._known: dict[tuple[bytes, bool], tuple[float, Array]] = {}
+        self._axes: Array | None = None
+        self._known: dict[bytes, tuple[float, Array]] = {}
+
+    @property
+    def exact(self) -> bool:
+        """Whether the gradient is the parametrisation's own."""
+        return self._axes is None
+
+    def difference_along(self, axes: Array) -> None:
+        """From now on the gradient comes from the likelihood alone, by differences along these
+        columns, which should be uncorrelated and a standard error long."""
+        self._axes, self._known = _STEP * axes, {}
+
+    def _by_differences(self, values: Array, axes: Array) -> tuple[float, Array] | None:
+        if (loglik := self.at(values).loglik) == -np.inf:
+            return None
+        rises = [self.at(values + a).loglik - self.at(values - a).loglik for a in axes.T]
+        units = np.abs(axes).max(axis=1)
+        if not (np.isfinite(rises).all() and units.all()):
+            return None
+        return loglik, np.linalg.lstsq(axes.T / units, np.array(rises) / 2, rcond=None)[0] / units
 
     def _attempt(self, job: Callable[[Array, Data], T], values: Array) -> T | None:
         try:
@@ -46,14 +67,14 @@ class Surface:
 
     def evaluate(self, values: Array) -> tuple[float, Array] | None:
         """The log-likelihood and its gradient."""
-        if (found := self._known.get((values.tobytes(), self.exact))) is None:
-            own = self.parameters
-            found = self._attempt(
-                own.evaluate if self.exact else own.evaluate_by_differences, values
-            )
+        if (found := self._known.get(values.tobytes())) is None:
+            if self._axes is None:
+                found = self._attempt(self.parameters.evaluate, values)
+            else:
+                found = self._by_differences(values, self._axes)
             if found is None or not (np.isfinite(found[0]) and np.isfinite(found[1]).all()):
                 return None
-            self._known[values.tobytes(), self.exact] = found
+            self._known[values.tobytes()] = found
         return found
 
     def as_built(self, values: Array) -> Point:
