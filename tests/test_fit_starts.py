@@ -89,6 +89,12 @@ def test_trend_and_cycle(name, variances, period, p):
     reaches(model.fit(z), theirs.loglik(z))
 
 
+def test_a_season_is_not_lost_to_the_slope():
+    model, z = M.local_linear_trend() + M.seasonal(11), SERIES["sunspots"]
+    without_slope = model.with_parameters(slope=0).fit(z)
+    reaches(model.fit(z), without_slope.loglik)
+
+
 def growth(names):
     z = np.diff([SERIES[name] for name in names.split()]).T
     return (z - z.mean(axis=0)) / z.std(axis=0)

@@ -22,6 +22,10 @@ Guesses = Iterator[tuple[dict[str, Any], bool]]
 
 # The variance of a component that is to start in the background, as a share of the leading one's.
 _MINOR = 1e-2
+# A model with fewer variances than this, and nothing else to fit, seldom has a second maximum.
+_MANY_VARIANCES = 4
+# As _MINOR, where a slope, whose steps add up, is among the components.
+_FAINT = 1e-3
 # Trends and seasons are removed with these ratios of their variances to the rest: as fixed curves,
 # and as curves that follow whatever lasts for some tens of steps.
 _FLEXIBILITIES = (0.0, 1e-3)
@@ -31,11 +35,13 @@ _TYPICAL_ROOTS = [(0.9, 0.0), (0.95, 0.2), (0.9, 0.6), (0.8, np.pi)]
 
 
 def origins(own: OwnParameters, data: Data) -> list[Origin]:
-    """The user's start and some others. A model of variances alone seldom has a second maximum."""
+    """The user's start and some others."""
     known = own.model.parameters
     armas = [arma for arma in own.armas if {arma.ar, arma.ma} & set(own.names)]
-    if not armas or np.iscomplexobj(data.z):
+    if np.iscomplexobj(data.z):
         return [Origin(own.start)]
+    if not armas:
+        return [Origin(own.start), *_usable(own, _variances_alone(own))]
     if len(own.model._components) > 1 or known["noise"] or "noise" in own.names:
         return [Origin(own.start), *_usable(own, _in_a_sum(own, armas, data))]
     arma, y = armas[0], _rows(data.z)
@@ -85,6 +91,14 @@ def _units(own: OwnParameters) -> dict[str, float]:
             size = np.mean(part.settings["X"] ** 2) if part.kind == "regression" else 1
             units |= dict.fromkeys(names, 1 / (size or 1))
     return units
+
+
+def _variances_alone(own: OwnParameters) -> Guesses:
+    """From equal variances a slope can take over a cycle that the season would fit better. It does
+    not if the first variance, which is commonly the level's, starts far ahead."""
+    if len(own.variances) >= _MANY_VARIANCES:
+        units, lead = _units(own), own.report(own.start)[first := own.variances[0]]
+        yield {name: _FAINT * lead * units[name] for name in own.variances} | {first: lead}, False
 
 
 def _remainder(own: OwnParameters, data: Data, flexibility: float) -> Array | None:
