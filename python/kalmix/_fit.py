@@ -37,9 +37,11 @@ class Fit(Record, kind="Fit"):
     loglik : float
         Summed over the series.
     converged : bool
+        Whether the model is at a local maximum of the likelihood. If not, `message` says why.
     message : str
     history : ndarray
-        The log-likelihood at the start and after each iteration.
+        The log-likelihood at the start, and the best so far after each iteration. Of several
+        starts, only the iterations from the one that won are kept.
     params : dict or ndarray
         The fitted matrices or parameters by name, or the vector that `build` takes.
     stderr : dict or ndarray

@@ -110,7 +110,8 @@ class StructuredModel(Model, kind="StructuredModel"):
     ) -> _fit.Fit:
         """Fit the model's own parameters: those named in `free`, or else all that are not 0.
 
-        AR and MA coefficients are all free by default, and stay stationary and invertible. `free`
+        AR and MA coefficients are all free by default, and stay stationary and invertible. The
+        search starts from the model's values, and for coefficients from estimates as well. `free`
         may name matrices instead, as for `Model.fit`, which EM needs.
 
         Examples
