@@ -1,4 +1,4 @@
-"""The textbook filter, smoother and score at 1,600 bits. A diffuse variance is 2^400."""
+"""The textbook filter, smoother and score in high precision. A diffuse variance is 2^400 or more."""
 
 import hashlib
 import os
@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb, arb_mat, ctx
 
-BITS = 1600
-KAPPA = 2.0**400
 INFINITE = 1e60  # A variance above this is diffuse.
+# A diffuse variance is 2 to the first power; to the second if a stable F wears the first down to
+# within this factor of INFINITE. The arithmetic has four times as many bits.
+POWERS, MARGIN = (400, 1600), 1e20
 
 
 class Step(NamedTuple):
@@ -50,9 +51,8 @@ def pinned_by(V):
     """How many diffuse directions an innovation of covariance V pins down: its huge pivots."""
     rows, count = V.tolist(), 0
     while rows:
-        sizes = [float(row[i]) for i, row in enumerate(rows)]
-        k = int(np.argmax(sizes))
-        if sizes[k] < INFINITE:
+        k = max(range(len(rows)), key=lambda i: rows[i][i].mid())
+        if float(rows[k][k]) < INFINITE:
             break
         pivot, count = rows.pop(k), count + 1
         for row in rows:
@@ -62,9 +62,9 @@ def pinned_by(V):
     return count
 
 
-def forward(z, F, H, Q, R, P0, S=None):
+def forward(kappa, z, F, H, Q, R, P0, S=None):
     """The filter's part of the answer, and its steps."""
-    x, P = arb_mat(len(P0), 1), exact(np.where(np.isinf(P0), KAPPA, P0))
+    x, P = arb_mat(len(P0), 1), exact(np.where(np.isinf(P0), 0, P0)) + kappa * exact(np.isinf(P0))
     logs, squares, count, pinned = arb(0), arb(0), 0, 0
     steps, filtered, variances = [], [], []
     for t, row in enumerate(z):
@@ -90,8 +90,7 @@ def forward(z, F, H, Q, R, P0, S=None):
     found = {
         "filtered": moments(filtered),
         "innovation_variance": np.array(variances),
-        "loglik": -float(logs - pinned * arb(KAPPA).log() + squares + count * np.log(2 * np.pi))
-        / 2,
+        "loglik": -float(logs - pinned * kappa.log() + squares + count * np.log(2 * np.pi)) / 2,
         "scale_derivative": float(squares - count + pinned) / 2,  # As all finite noise grows.
     }
     return found, steps
@@ -119,9 +118,13 @@ def backward(steps, m):
 
 def solve(case):
     """Everything that a route is held against. No innovation covariance may be singular."""
-    with ctx.workprec(BITS):
-        found, steps = forward(**case)
-        found |= backward(steps, case["z"].shape[1])
+    for power in POWERS:
+        with ctx.workprec(4 * power):
+            found, steps = forward(arb(2) ** power, **case)
+            found |= backward(steps, case["z"].shape[1])
+        variances = found["filtered"].cov.diagonal(0, 1, 2)
+        if not ((variances > INFINITE / MARGIN) & (variances < INFINITE * MARGIN)).any():
+            break
     for name in "QR":
         if case[name].ndim == 2:
             found["gradient"][name] = found["gradient"][name].sum(0)
