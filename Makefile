@@ -1,6 +1,7 @@
 # Every target does its own set-up, in .venv and build/.
 
 PYTHON ?= python3
+SEEDS ?= 0:25
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
@@ -9,8 +10,15 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard cpp/bindings/*) $(shell
 EIGEN = $$($(BIN)/python -m cmeel cmake)
 INCLUDES = -Icpp/include -isystem $(EIGEN)/include/eigen3
 PIP_BUILD = $(BIN)/python -m pip install --quiet --no-build-isolation --no-deps
+SURVEY = -m tests.survey --seeds $(SEEDS) --jobs $$(getconf _NPROCESSORS_ONLN)
 
-.PHONY: demo test test-python test-cpp lint format bench bench-cpp accuracy sweep soak sanitize \
+# The instrumented package has a folder of its own, and -S keeps the usual one out of sight.
+SANITIZED = LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+    ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+    PYTHONPATH=build/sanitize/site:$$($(BIN)/python -c "import site; print(site.getsitepackages()[0])") \
+    $(BIN)/python -S
+
+.PHONY: demo test test-python test-cpp lint format bench bench-cpp accuracy sweep soak survey sanitize sanitize-survey \
         cortex-m4 test-aarch64 clean
 
 demo: .venv/demo .venv/kalmix
@@ -58,14 +66,18 @@ soak: .venv/test .venv/kalmix
 	build/cpp/cpp/tests/test_drift 10000000
 	$(BIN)/python benchmarks/soak.py
 
-# The instrumented package goes to a folder of its own, and -S keeps the usual one out of sight.
-sanitize: .venv/test
-	$(PIP_BUILD) --upgrade --target build/sanitize/site . -Cbuild-dir=build/sanitize/build \
-	    -Ccmake.define.KALMIX_SANITIZE=ON -Cinstall.strip=false
-	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
-	PYTHONPATH=build/sanitize/site:$$($(BIN)/python -c "import site; print(site.getsitepackages()[0])") \
-	    $(BIN)/python -S -m pytest --capture=sys -m "not subprocess" -k "not reference"
+survey sanitize-survey: export OPENBLAS_NUM_THREADS = 1
+
+survey: .venv/test .venv/kalmix
+	$(BIN)/python $(SURVEY)
+	KALMIX_ISA=portable $(BIN)/python $(SURVEY) --skip 'reference*'
+
+sanitize: build/sanitize/site
+	$(SANITIZED) -m pytest --capture=sys -m "not subprocess" -k "not reference"
+
+sanitize-survey: build/sanitize/site
+	$(SANITIZED) $(SURVEY) --skip 'reference*'
+	KALMIX_ISA=portable $(SANITIZED) $(SURVEY) --skip 'reference*'
 
 cortex-m4: .venv/build
 	$(call needs,arm-none-eabi-g++,gcc-arm-none-eabi libstdc++-arm-none-eabi-newlib)
@@ -105,4 +117,9 @@ cpp_project = $(BIN)/cmake -S . -B build/$(1) -G Ninja --log-level=WARNING -DCMA
 .venv/kalmix: $(BUILD_INPUTS) | .venv/build
 	@echo "Compiling kalmix; the first time takes about three minutes."
 	$(PIP_BUILD) --editable . -Cbuild-dir=build/python -Ccmake.define.KALMIX_WERROR=$(if $(CI),ON,OFF)
+	touch $@
+
+build/sanitize/site: $(BUILD_INPUTS) $(shell find python -name '*.py') | .venv/test
+	$(PIP_BUILD) --upgrade --target $@ . -Cbuild-dir=build/sanitize/build \
+	    -Ccmake.define.KALMIX_SANITIZE=ON -Cinstall.strip=false
 	touch $@
