@@ -1,4 +1,4 @@
-"""The textbook filter, smoother and score in high precision. A diffuse variance is 2^400 or more."""
+"""The textbook filter, smoother and score at 1,600 bits or more."""
 
 import hashlib
 import os
@@ -13,7 +13,7 @@ from flint import arb, arb_mat, ctx
 INFINITE = 1e60  # A variance above this is diffuse.
 # A diffuse variance is 2 to the first power; to the second if a stable F wears the first down to
 # within this factor of INFINITE. The arithmetic has four times as many bits.
-POWERS, MARGIN = (400, 1600), 1e20
+POWERS, MARGIN = (400, 1000), 1e20
 
 
 class Step(NamedTuple):

@@ -61,9 +61,11 @@ class Yardstick:
 
     def moments(self, got, right):
         """In standard deviations. A diffuse variance must be inf, and a finite one above 1e16
-        times the state's least may be."""
+        times the state's least may be. A state that has under 1e-16 of the largest diffuse
+        deviation may be finite: it is a zero by symmetry, but for the rounding of a sine in F."""
         variance, reported = diagonal(right.cov), diagonal(got.cov)
-        if (~np.isinf(reported) & (variance > INFINITE)).any():
+        clearly = variance >= 1e-32 * variance.max(-1, keepdims=True)
+        if (~np.isinf(reported) & (variance > INFINITE) & clearly).any():
             return np.inf
         judged = (variance < INFINITE) & ~(np.isinf(reported) & (variance > 1e16 * self.least))
         std = np.sqrt(variance.clip(self.floor**2))
