@@ -87,11 +87,15 @@ class SquareRootForm {
   /// column is known without cancelling, and this moves the column there along the gain. What
   /// error remains is that of rounding the prior. `rate` is h' times the gain.
   KALMIX_NOINLINE void mend(Scalar* column, const Scalar* h, Scalar target, Real rate = 1) const {
+    const auto terms = [&](const Scalar* entries) {
+      Real total = 0;
+      for (Index i = 0; i < space.n(); ++i) total += std::abs(h[i] * entries[i]);
+      return total;
+    };
     for (int pass = 0; pass < 4; ++pass) {
-      Real terms = 0;
-      for (Index i = 0; i < space.n(); ++i) terms += std::abs(h[i] * column[i]);
       const Scalar miss = target - dot(space, h, column);
-      if (!(std::abs(miss) > 4 * epsilon<Scalar> * terms)) return;
+      if (!(std::abs(miss) > 4 * epsilon<Scalar> * terms(column))) return;
+      if (!(terms(gain.data()) <= Real(tolerance::most_mending_gain) * rate)) return;
       add_scaled(space, column, gain.data(), miss / rate);
     }
   }
