@@ -7,6 +7,8 @@ import pytest
 
 import kalmix as km
 from helpers import FORMS, close
+from survey import draw, oracle
+from survey.routes import model as survey_model
 
 SIZES = [3, 4, 5, 8, 9, 16, 17, 18, 35]
 
@@ -83,3 +85,21 @@ def test_a_tiny_regressor_beside_autoregressive_errors(column, backend, rng):
     for result, t in ((model.filter(z), -1), (model.smooth(z), 0)):
         close(result.mean[t, :2], cov @ X.T @ weight @ z, 1e-7)
         close(result.cov[t, :2, :2], cov, 1e-7)
+
+
+@pytest.mark.parametrize("form", ["auto", "covariance"])
+@pytest.mark.parametrize("seed", [14, 16, 17])
+def test_a_piece_starts_from_variances_that_are_only_rounding(seed, form, backend):
+    case = draw("arima", seed)
+    model, z = survey_model(case), case["z"]
+    want, result = model.filter(z, form="sqrt"), None
+    for first in range(0, 80, 13):
+        result = model.filter(z[first : first + 13], after=result, form=form)
+    close(result.mean[-1], want.mean[-1], 1e-6)
+    close(result.cov[-1], want.cov[-1], 1e-6)
+
+
+def test_the_root_smoother_where_variances_fade_to_nothing(backend):
+    case = draw("arima", 18)
+    model, z = survey_model(case), case["z"]
+    close(model.smooth(z, form="sqrt").mean, oracle.solve(case).smoothed.mean)

@@ -17,8 +17,13 @@ inline constexpr double most_cancellation = 1e6;
 inline constexpr double least_share = 1e-8;
 /// A variance below this many times the noise of one step is too young to be fragile.
 inline constexpr double fresh_variance = 1e4;
+/// A root of a computed P may leave over this share of its entries' scale.
+inline constexpr double left_over = 1e-11;
 /// An update that shrinks a variance by more than this is checked and mended in square-root form.
 inline constexpr double strong_update = 1e6;
+/// That takes a gain whose terms in h' gain are at most this many times their sum; another would
+/// magnify the rounding that it is to remove.
+inline constexpr double most_mending_gain = 100;
 /// An exact measurement that shrinks another state's variance by this leaves its rounding there.
 inline constexpr double felt_shrinking = 1e3;
 

@@ -39,8 +39,8 @@ class Ldl(NamedTuple):
     rest: Array
 
 
-def ldl(A: Array) -> Ldl:
-    """The row that keeps the largest share of its variance goes next."""
+def ldl(A: Array, by_size: bool = False) -> Ldl:
+    """The row that keeps the largest share of its variance goes next, or the largest variance."""
     size = len(A)
     scale = np.where(variances(A) > 0, variances(A), np.inf)
     L, pivots, rest = np.zeros_like(A), np.zeros(size), A.copy()
@@ -48,11 +48,16 @@ def ldl(A: Array) -> Ldl:
     for k in range(size):
         shares = variances(rest) / scale
         shares[order] = -np.inf
-        order.append(i := int(np.argmax(shares)))
-        if shares[i] > 4 * size * EPSILON:
+        real = shares > 4 * size * EPSILON
+        order.append(
+            i := int(np.argmax(variances(rest) * real if by_size and real.any() else shares))
+        )
+        if real[i]:
             pivots[k] = rest[i, i].real
-            L[:, k] = rest[:, i] / pivots[k]
-            rest -= np.outer(L[:, k], rest[i])
+            L[:, k] = rest[:, i] / (
+                np.maximum(np.abs(rest[:, i]), pivots[k]) if by_size else pivots[k]
+            )
+            rest -= np.outer(L[:, k], pivots[k] * L[:, k].conj())
             rest[i, :] = rest[:, i] = 0
         L[i, k] = 1
     return Ldl(L, pivots, order, rest)
@@ -69,8 +74,12 @@ def is_fragile(P: Array, reach: Array) -> bool:
 
 
 def root(P: Array) -> Array:
-    """A square C with C C' = P."""
-    L, pivots, *_ = ldl(P)
+    """A square C with C C' = P. If a variance that is only rounding has spoilt the other rows as a
+    pivot, the largest go first."""
+    L, pivots, _, rest = ldl(P)
+    std = np.sqrt(np.abs(variances(P)))
+    if (np.abs(rest) > 1e-11 * std * std[:, None]).any():
+        L, pivots, *_ = ldl(P, by_size=True)
     return np.asarray(L * np.sqrt(pivots))
 
 

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "kalmix/dense/scalar.hpp"
+#include "kalmix/tolerances.hpp"
 
 namespace kalmix::detail {
 
@@ -24,7 +25,7 @@ class Ldl {
 
   /// Factors the matrix whose lower triangle is `A(i, j)`.
   template <class Entries>
-  Ldl& compute(Index count, const Entries& A) {
+  Ldl& compute(Index count, const Entries& A, bool by_size = false) {
     if (count > pivot.size()) reserve(count);
     size = count;
     for (Index j = 0; j < size; ++j) {
@@ -32,8 +33,17 @@ class Ldl {
       for (Index i = j; i < size; ++i) L(i, j) = A(i, j);
       scale_[j] = real_part(L(j, j));
     }
-    eliminate();
+    eliminate(by_size);
     return *this;
+  }
+
+  /// The same for a matrix that a filter has computed. There a variance that should be 0 is
+  /// rounding, with covariances that no variance so small could have, and as a pivot it would spoil
+  /// the other rows. If that happens, the largest variances go first and such rows last.
+  template <class Entries>
+  Ldl& compute_rounded(Index count, const Entries& A) {
+    return compute(count, A).semidefinite(Real(tolerance::left_over)) ? *this
+                                                                      : compute(count, A, true);
   }
 
   /// The share of its variance that the k-th row keeps, given the rows before it.
@@ -86,18 +96,22 @@ class Ldl {
     pivot.setZero(capacity), order.setZero(capacity), scale_.setZero(capacity);
   }
 
-  KALMIX_NOINLINE void eliminate() {
+  KALMIX_NOINLINE void eliminate(bool by_size) {
     const Real rounding = 4 * static_cast<Real>(size) * epsilon<Scalar>;
     for (rank = 0; rank < size; ++rank) {
       const Index k = rank;
       Index best = k;
-      Real largest = share(k);
-      for (Index i = k + 1; i < size; ++i) {
-        if (const Real left = share(i); left > largest) best = i, largest = left;
+      Real largest = 0;
+      for (Index i = k; i < size; ++i) {
+        const Real left = share(i), merit = by_size ? real_part(L(i, i)) : left;
+        if (left > rounding && merit > largest) best = i, largest = merit;
       }
-      if (!(largest > rounding)) break;
+      if (largest == 0) break;
       if (best != k) exchange(k, best);
       pivot[k] = real_part(L(k, k));
+      for (Index j = k + 1; by_size && j < size; ++j) {
+        if (std::abs(L(j, k)) > pivot[k]) L(j, k) *= pivot[k] / std::abs(L(j, k));
+      }
       for (Index j = k + 1; j < size; ++j) {
         const Scalar factor = L(j, k) / pivot[k];
         if (factor == Scalar(0)) continue;

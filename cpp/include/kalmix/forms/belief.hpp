@@ -72,7 +72,7 @@ struct Belief {
     const Index n = mean.size();
     other_.resize(n, n);
     if (root) {
-      factor_.compute(n, spread).root(other_);
+      factor_.compute_rounded(n, spread).root(other_);
     } else {
       for (Index j = 0; j < n; ++j) {
         for (Index i = j; i < n; ++i) {
@@ -87,10 +87,12 @@ struct Belief {
   /// The least share of its variance that a state keeps given the others. It follows `as(true)` on
   /// a covariance, which has then been factored.
   RealOf<Scalar> least_share() const {
-    for (Index k = factor_.size - 1; k > 0; --k) {
-      if (spread(factor_.order[k], factor_.order[k]) != Scalar(0)) return factor_.share(k);
+    RealOf<Scalar> least = 1;
+    for (Index k = 1; k < factor_.size; ++k) {
+      if (spread(factor_.order[k], factor_.order[k]) != Scalar(0))
+        least = std::min(least, factor_.share(k));
     }
-    return 1;
+    return least;
   }
 
  private:

@@ -20,9 +20,9 @@ KALMIX_NOINLINE bool is_fragile(Ldl<Scalar>& factor, Index n, Index rows, const 
   bool any = false;
   for (Index i = 0; i < n; ++i) any |= old(i);
   if (!any) return false;
-  factor.compute(n, [&](Index i, Index j) { return P[j * rows + i]; });
-  for (Index k = n - 1; k > 0 && factor.share(k) < least; --k) {
-    if (old(factor.order[k])) return true;
+  factor.compute_rounded(n, [&](Index i, Index j) { return P[j * rows + i]; });
+  for (Index k = 1; k < n; ++k) {
+    if (factor.share(k) < least && old(factor.order[k])) return true;
   }
   return false;
 }
