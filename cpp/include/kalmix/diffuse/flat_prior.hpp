@@ -35,8 +35,7 @@ struct FlatPrior {
     // Only underflow can leave a row of zeros.
     if (count == 0) root.col(held).setZero(), root(row, held) = 1;
     const Scalar lead = root(row, held);
-    root.col(held) /= lead;
-    log_scale[held] += std::log(std::abs(lead));
+    if (lead != Scalar(1)) root.col(held) /= lead, log_scale[held] += std::log(std::abs(lead));
     root.col(held).swap(root.col(first));
     std::swap(log_scale[held], log_scale[first]);
   }
@@ -46,6 +45,10 @@ struct FlatPrior {
   KALMIX_NOINLINE MatrixX<Scalar> keep_leading(Index count) {
     VectorX<Index> rows(count);
     std::iota(rows.data(), rows.data() + count, Index{0});
+    for (Index j = 0; j < root.cols() && count > 0; ++j) {
+      const double size = root.col(j).head(count).cwiseAbs().maxCoeff();
+      if (size > 0 && size != 1) root.col(j) /= size, log_scale[j] += std::log(size);
+    }
     for (Index k = 0; k < count; ++k) {
       std::swap(rows[k], rows[widest_row(rows, k)]);
       split(rows[k], k);
@@ -108,17 +111,13 @@ struct FlatPrior {
     return large;
   }
 
-  /// The place, from `first` on in `rows`, of the row with the largest entry in those columns.
+  /// The place, from `first` on in `rows`, of the largest entry of the widest of those columns.
   Index widest_row(const VectorX<Index>& rows, Index first) const {
+    const double* scales = log_scale.data();
+    const Index j = std::max_element(scales + first, scales + log_scale.size()) - scales;
     Index best = first;
-    double widest = -infinity<double>;
-    for (Index j = first; j < root.cols(); ++j) {
-      Index place = first;
-      for (Index k = first + 1; k < rows.size(); ++k) {
-        if (std::abs(root(rows[k], j)) > std::abs(root(rows[place], j))) place = k;
-      }
-      const double size = std::log(std::abs(root(rows[place], j))) + log_scale[j];
-      if (size > widest) best = place, widest = size;
+    for (Index k = first + 1; k < rows.size(); ++k) {
+      if (std::abs(root(rows[k], j)) > std::abs(root(rows[best], j))) best = k;
     }
     return best;
   }

@@ -33,24 +33,29 @@ struct Span {
   /// as it is: a mode that no sensor sees would else be outgrown by its own rounding errors.
   ///
   /// Each column of `coordinates`, which may be null, goes from weights on the image to weights on
-  /// the new basis and then on the lost columns.
-  KALMIX_NOINLINE BasisChange<Scalar> move_to(Matrix image, MatrixX<Scalar>* coordinates) {
+  /// the new basis and then on the lost columns. The change has rows only if it is `wanted`.
+  KALMIX_NOINLINE BasisChange<Scalar> move_to(Matrix image, MatrixX<Scalar>* coordinates,
+                                              bool wanted) {
     const Index n = image.rows(), count = image.cols();
     const bool stays = n == basis.rows() && count == size() && holds(image);
-    Matrix change = Matrix::identity(count);
+    Matrix change = wanted ? Matrix::identity(count) : Matrix(0, count);
+    // A sparse row is worth up to twice a full one as a pivot, since it spreads less.
+    VectorX<double> worth = VectorX<double>::Zero(n);
+    for (Index i = 0; i < n; ++i) {
+      Index used = 0;
+      for (Index j = 0; j < count; ++j) used += image(i, j).value != Scalar(0);
+      if (!stays || is_pivot(i)) worth[i] = static_cast<double>(2 * count - used);
+    }
     VectorX<Index> owner = VectorX<Index>::Constant(n, -1);  // The column whose pivot a row is.
     std::vector<Index> order, lost;
+    order.reserve(static_cast<std::size_t>(count));
     for (Index j = 0; j < count; ++j) {
-      const Index i = choose_pivot(n, [&](Index k) {
-        return owner[k] < 0 && image(k, j).value != Scalar(0) && (!stays || is_pivot(k))
-                   ? &image(k, j)
-                   : nullptr;
-      });
+      const Index i = choose_pivot(n, [&](Index k) -> auto& { return image(k, j); }, worth);
       if (i < 0) {
         lost.push_back(j);
         continue;
       }
-      owner[i] = j;
+      owner[i] = j, worth[i] = 0;
       if (coordinates) combine_rows(*coordinates, j, image, i);
       eliminate(image, change, i, j);
     }
@@ -61,7 +66,7 @@ struct Span {
     const auto rank = static_cast<Index>(order.size());
     if (!stays || rank < count) basis = image.columns(order.data(), rank);
     order.insert(order.end(), lost.begin(), lost.end());
-    if (coordinates) {
+    if (coordinates && !std::is_sorted(order.begin(), order.end())) {
       const MatrixX<Scalar> unordered = *coordinates;
       for (Index j = 0; j < count; ++j) coordinates->row(j) = unordered.row(order.data()[j]);
     }
@@ -70,13 +75,10 @@ struct Span {
 
   /// Takes column `gone` out, after adding `factors(0, j)` times it to each other column j.
   KALMIX_NOINLINE void remove(Index gone, const Matrix& factors) {
-    std::vector<Index> others;
     for (Index j = 0; j < size(); ++j) {
-      if (j == gone) continue;
-      others.push_back(j);
-      if (!factors(0, j).blank()) basis.add_column(j, gone, factors(0, j));
+      if (j != gone && !factors(0, j).blank()) basis.add_column(j, gone, factors(0, j));
     }
-    basis = basis.columns(others.data(), size() - 1);
+    basis.erase_column(gone);
     pivots.erase(pivots.begin() + gone);
   }
 

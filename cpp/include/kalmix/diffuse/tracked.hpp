@@ -141,6 +141,16 @@ class TrackedMatrix {
     }
   }
 
+  void erase_column(Index gone) {
+    Number* to = entries_.data();
+    for (Index i = 0; i < rows_; ++i) {
+      for (Index j = 0; j < cols_; ++j) {
+        if (j != gone) *to++ = (*this)(i, j);
+      }
+    }
+    entries_.resize(static_cast<std::size_t>(rows_ * --cols_));
+  }
+
   KALMIX_NOINLINE TrackedMatrix columns(const Index* which, Index count) const {
     TrackedMatrix picked(rows_, count);
     for (Index i = 0; i < rows_; ++i) {
@@ -207,18 +217,19 @@ class TrackedMatrix {
   std::vector<Number> entries_;
 };
 
-/// Of `count` entries, the largest that is about as sure as any; -1 if all may be rounding.
-/// `entry(k)` gives a pointer, which is null for one that may not be chosen.
-template <class Entry>
-Index choose_pivot(Index count, const Entry& entry) {
+/// Of `count` entries, the largest that is about as sure as any; -1 if all may be rounding. Each
+/// size is multiplied by `weight(k)`, which is 0 for an entry that may not be chosen.
+template <class Entry, class Weight>
+Index choose_pivot(Index count, const Entry& entry, const Weight& weight) {
   double surest = 0, largest = 0;
-  for (Index k = 0; k < count; ++k)
-    surest = std::max(surest, entry(k) ? entry(k)->significance() : 0);
+  for (Index k = 0; k < count; ++k) {
+    if (entry(k).value != 0.0 && weight(k) > 0) surest = std::max(surest, entry(k).significance());
+  }
   const double least = std::max(tolerance::significant, tolerance::pivot_sureness * surest);
   Index pivot = -1;
   for (Index k = 0; k < count; ++k) {
-    if (entry(k) && std::abs(entry(k)->value) > largest && entry(k)->significance() > least)
-      pivot = k, largest = std::abs(entry(k)->value);
+    const double size = std::abs(entry(k).value) * weight(k);
+    if (size > largest && entry(k).significance() > least) pivot = k, largest = size;
   }
   return pivot;
 }

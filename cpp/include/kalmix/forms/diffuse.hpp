@@ -85,7 +85,7 @@ class DiffuseForm {
     }
     if (state.unknown.seen() > 0) advance_columns(move.F);
     if (state.unknown.free.size() > 0) {
-      BasisChange<Scalar> change = state.unknown.free.predict(move.plain_F);
+      BasisChange<Scalar> change = state.unknown.free.predict(move.plain_F, linked);
       if (linked) state.link.moved(change);
     }
     state.load.setZero();
@@ -105,7 +105,8 @@ class DiffuseForm {
     if (unknown.free.size() > 0) {
       for (Index i = 0; i < space.n(); ++i) mean_[i] = conjugate(own[i]);
       seen = unknown.free.seen_by(mean_.data(), 1);
-      const Index pivot = choose_pivot(seen.cols(), [&](Index j) { return &seen(0, j); });
+      const Index pivot = choose_pivot(
+          seen.cols(), [&](Index j) -> auto& { return seen(0, j); }, [](Index) { return 1.0; });
       if (pivot >= 0 && !too_faint(std::abs(seen(0, pivot).value), h, r))
         return pin(h, r, z, seen, pivot, score);
     }

@@ -21,7 +21,7 @@ struct Unseen {
         link.lost.beside(TrackedMatrix<Scalar>::identity(free).columns(
             beyond.data(), static_cast<Index>(beyond.size())));
     if (!any()) span.basis = {link.origin.cols(), 0}, columns.resize(link.origin.cols(), 0);
-    span.move_to((link.origin * span.basis).beside(gone), nullptr);
+    span.move_to((link.origin * span.basis).beside(gone), nullptr, false);
     const Index count = columns.cols();
     columns = link.origin.times_values(columns, free);
     columns.conservativeResize(free, count + gone.cols());
