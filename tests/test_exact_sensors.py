@@ -99,7 +99,8 @@ def test_a_piece_starts_from_variances_that_are_only_rounding(seed, form, backen
     close(result.cov[-1], want.cov[-1], 1e-6)
 
 
-def test_the_root_smoother_where_variances_fade_to_nothing(backend):
-    case = draw("arima", 18)
+@pytest.mark.parametrize("seed", [18, 29, 38])
+def test_the_root_smoother_where_variances_fade_to_nothing(seed, backend):
+    case = draw("arima", seed)
     model, z = survey_model(case), case["z"]
     close(model.smooth(z, form="sqrt").mean, oracle.solve(case).smoothed.mean)

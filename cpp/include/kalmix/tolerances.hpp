@@ -21,9 +21,9 @@ inline constexpr double fresh_variance = 1e4;
 inline constexpr double left_over = 1e-11;
 /// An update that shrinks a variance by more than this is checked and mended in square-root form.
 inline constexpr double strong_update = 1e6;
-/// That takes a gain whose terms in h' gain are at most this many times their sum; another would
-/// magnify the rounding that it is to remove.
-inline constexpr double most_mending_gain = 100;
+/// A column of the root may gain this many roundings of the one that the update takes out. More
+/// would be a change of P, and not of its rounding.
+inline constexpr double most_mending = 256;
 /// An exact measurement that shrinks another state's variance by this leaves its rounding there.
 inline constexpr double felt_shrinking = 1e3;
 

@@ -27,6 +27,8 @@ from kalmix.reference._tracked import choose_pivot, exact, product
 _TOO_FAINT = 1e-100
 # An update that shrinks a variance by more than this is checked, and mended.
 _STRONG_UPDATE = 1e6
+# A column of the root may then gain this share of the one that the update takes out.
+_MOST_MENDING = 256 * EPSILON
 
 
 class Link(NamedTuple):
@@ -214,7 +216,10 @@ class SquareRoot(Form):
         if variance > _STRONG_UPDATE * r:
             left = r / variance
             x = _mended(x[:, None], h, gain, z - left * innovation)[:, 0]
-            L, A = _mended(L, h, gain, -np.sqrt(r) * turn[0, 1:]), _mended(A, h, gain, left * row)
+            L, A = (
+                _mended(L, h, gain, -np.sqrt(r) * turn[0, 1:], _MOST_MENDING * np.sqrt(variance)),
+                _mended(A, h, gain, left * row),
+            )
         self.x, self.L, self.A = x, L, np.where(np.abs(A) < ROUNDING * np.abs(self.A), 0, A)
         if self.link is not None:
             matrix = np.hstack(
@@ -262,12 +267,15 @@ class SquareRoot(Form):
         return self.free.directions(H) if self.free.D.size else self.free.D
 
 
-def _mended(columns: Array, h: Array, gain: Array, target: Array | complex) -> Array:
+def _mended(
+    columns: Array, h: Array, gain: Array, target: Array | complex, most: float = np.inf
+) -> Array:
     """An update that leaves far less than there was rounds away what it leaves. But h times each
     column is known without cancelling, and the gain moves the column there."""
     for _ in range(4):
         miss = target - h @ columns
         wrong = np.abs(miss) > 4 * EPSILON * (np.abs(h) @ np.abs(columns))
+        wrong &= np.abs(miss) <= most
         if not wrong.any():
             break
         columns = columns + np.outer(gain, miss * wrong)

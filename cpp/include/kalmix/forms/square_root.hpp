@@ -85,17 +85,15 @@ class SquareRootForm {
 
   /// An update that leaves far less than there was rounds away what it leaves. But h' times each
   /// column is known without cancelling, and this moves the column there along the gain. What
-  /// error remains is that of rounding the prior. `rate` is h' times the gain.
-  KALMIX_NOINLINE void mend(Scalar* column, const Scalar* h, Scalar target, Real rate = 1) const {
-    const auto terms = [&](const Scalar* entries) {
-      Real total = 0;
-      for (Index i = 0; i < space.n(); ++i) total += std::abs(h[i] * entries[i]);
-      return total;
-    };
+  /// error remains is that of rounding the prior. `rate` is h' times the gain, of which at most
+  /// `most` is added.
+  KALMIX_NOINLINE void mend(Scalar* column, const Scalar* h, Scalar target, Real rate = 1,
+                            Real most = infinity<Scalar>) const {
     for (int pass = 0; pass < 4; ++pass) {
+      Real terms = 0;
+      for (Index i = 0; i < space.n(); ++i) terms += std::abs(h[i] * column[i]);
       const Scalar miss = target - dot(space, h, column);
-      if (!(std::abs(miss) > 4 * epsilon<Scalar> * terms(column))) return;
-      if (!(terms(gain.data()) <= Real(tolerance::most_mending_gain) * rate)) return;
+      if (!(std::abs(miss) > 4 * epsilon<Scalar> * terms && std::abs(miss) <= most * rate)) return;
       add_scaled(space, column, gain.data(), miss / rate);
     }
   }
@@ -127,7 +125,8 @@ class SquareRootForm {
         Ops::store(&state.L(i, j), column * cosine - first * sine);
       }
       if (corner > 0 && total > Real(tolerance::strong_update) * r)
-        mend(&state.L(0, j), h, sine * (r / corner), (total - r) / next);
+        mend(&state.L(0, j), h, sine * (r / corner), (total - r) / next,
+             Real(tolerance::most_mending) * epsilon<Scalar>);
       follower.rotate(j, cosine, sine);
       corner = next;
     }
