@@ -7,7 +7,7 @@ import pytest
 
 import kalmix as km
 from helpers import FORMS, close
-from survey import draw, oracle
+from survey import draw, judge, oracle
 from survey.routes import model as survey_model
 
 SIZES = [3, 4, 5, 8, 9, 16, 17, 18, 35]
@@ -104,3 +104,7 @@ def test_the_root_smoother_where_variances_fade_to_nothing(seed, backend):
     case = draw("arima", seed)
     model, z = survey_model(case), case["z"]
     close(model.smooth(z, form="sqrt").mean, oracle.solve(case).smoothed.mean)
+
+
+def test_exact_zeros_after_a_prior_that_is_just_wide():
+    assert not judge(draw("arima", 55), ["filter", "stream", "pieces"]).failed

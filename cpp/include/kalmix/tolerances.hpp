@@ -12,6 +12,9 @@ inline constexpr double epsilon = std::numeric_limits<double>::epsilon();
 
 /// The factor by which a fast form may cancel before `auto` leaves it: six digits of sixteen.
 inline constexpr double most_cancellation = 1e6;
+/// A variance may cancel to nothing if it was at most this many times the noise that reaches its
+/// state. What is left of it is then under 1e-5 of that noise's deviation.
+inline constexpr double most_over_reach = 1e5;
 /// P is fragile if the other states fix one to less than this share of its variance: rounding P
 /// then leaves under eight digits of the rest, where its root keeps twelve.
 inline constexpr double least_share = 1e-8;

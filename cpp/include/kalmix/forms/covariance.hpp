@@ -75,7 +75,7 @@ class CovarianceForm {
   /// A variance may cancel to nothing, as long as its terms were small beside the noise `reach`.
   KALMIX_NOINLINE bool prediction_cancelled(const Real* reach) const {
     for (Index i = 0; i < space.n(); ++i) {
-      if (margin(i) + Real(tolerance::most_cancellation) * reach[i] < 0) return true;
+      if (margin(i) + Real(tolerance::most_over_reach) * reach[i] < 0) return true;
     }
     return false;
   }

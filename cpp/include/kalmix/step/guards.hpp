@@ -32,7 +32,7 @@ KALMIX_NOINLINE bool is_fragile(Ldl<Scalar>& factor, Index n, Index rows, const 
 template <class Scalar>
 KALMIX_NOINLINE bool exact_update_cancels(const Sensor<Scalar>& sensor, Index n, Index rows,
                                           const Scalar* P, const RealOf<Scalar>* reach,
-                                          double most = tolerance::most_cancellation) {
+                                          double most = tolerance::most_over_reach) {
   for (Index s = 0; s < sensor.count(); ++s) {
     RealOf<Scalar> margin = 0;
     for (Index i = 0; sensor.noise(s) == 0 && i < n; ++i)

@@ -153,9 +153,9 @@ class RunnerIn final : public Runner<typename Form::Scalar> {
       Real cancellation = 0;
       for (Index i = 0; i < model_.n; ++i)
         cancellation += last_sensor_->load()[i] * real_part(P[i * (rows() + 1)]);
-      constexpr double most = tolerance::most_cancellation / 10;
-      return cancellation <= most &&
-             !exact_update_cancels(*last_sensor_, model_.n, rows(), P, last_move_->reach(), most) &&
+      return cancellation <= tolerance::most_cancellation / 10 &&
+             !exact_update_cancels(*last_sensor_, model_.n, rows(), P, last_move_->reach(),
+                                   tolerance::most_over_reach / 10) &&
              !is_fragile(factor_, model_.n, rows(), P, last_move_->reach(),
                          1 / tolerance::most_cancellation);
     }
