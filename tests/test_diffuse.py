@@ -186,3 +186,12 @@ def test_the_gradient_in_a_wide_prior(shape, width, backend, rng):
         change = np.where(np.isinf(value), 0, value) * rng.uniform(0.5, 1, value.shape)
         change = (change + change.T) / 2 if name in ("P0", "Q") else change
         close((got * change).sum(), high_precision_slope(model, z, name, change), 1e-6)
+
+
+@pytest.mark.parametrize("gap", [*range(72, 84), 100])
+def test_a_mode_that_underflows_takes_no_other_with_it(gap, backend):
+    model, z = km.Model([[1e-4, 0], [1, 0.9]], [0, 1], 1, 1), [2.0, 0, 3, 1, 2]
+    want, got = (model.filter(np.r_[1, [nan] * steps, z]) for steps in (20, gap))
+    assert np.isinf(got.std[1 : gap + 1, 1]).all()
+    close(got.mean[-5:], want.mean[-5:])
+    close(got.loglik, want.loglik - (gap - 20) * np.log(0.9))

@@ -19,6 +19,7 @@ from kalmix.reference._algebra import EPSILON
 SIGNIFICANT = 32.0
 # A sum that keeps no more than this share of its terms has cancelled entirely.
 _CANCELLED = 4 * EPSILON
+_TINY = float(np.finfo(float).tiny)
 
 
 def _made_up(terms: Array) -> Array:
@@ -49,7 +50,8 @@ def product(A: Array, B: Array, start: Array | None = None) -> Array:
     if start is not None:
         result, terms = result + start, terms + np.abs(start[0]) * (terms > 0)
     result[1:] += _made_up(terms)
-    return np.asarray(result - result[0] * (np.abs(result[0]) <= _CANCELLED * terms))
+    zero = np.abs(result[0]) <= np.maximum(_CANCELLED * terms, _TINY)
+    return np.asarray(result - result[0] * zero)
 
 
 def quotient(A: Array, divisor: Array) -> Array:
@@ -63,7 +65,9 @@ def significance(A: Array) -> Array:
     """Each entry's size over its error."""
     size = np.abs(A[0])
     error = np.maximum(np.abs(A[1:]).max(axis=0), EPSILON * size)
-    return np.asarray(size / np.where(size > 0, error, 1))
+    return np.asarray(
+        np.where(error > 0, size, (size > 0) / EPSILON) / np.where(error > 0, error, 1)
+    )
 
 
 def cleaned(A: Array) -> Array:

@@ -39,9 +39,9 @@ struct Tracked {
   double significance() const {
     const double size = std::abs(value);
     if (size == 0) return 0;
-    double largest = tolerance::epsilon * size;
+    double largest = 0;
     for (const Scalar& sample : error) largest = std::max<double>(largest, std::abs(sample));
-    return size / largest;
+    return largest > tolerance::epsilon * size ? size / largest : 1 / tolerance::epsilon;
   }
   bool significant() const { return significance() > tolerance::significant; }
 
@@ -63,7 +63,9 @@ struct Tracked {
   void round(double terms, Index place) {
     if (terms == 0) return;
     disturb(terms, place);
-    if (std::abs(value) > tolerance::cancelled * terms) return;
+    if (!(std::abs(value) <=
+          std::max(tolerance::cancelled * terms, std::numeric_limits<double>::min())))
+      return;
     for (Scalar& sample : error) sample -= value;
     value = 0;
   }
