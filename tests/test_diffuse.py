@@ -195,3 +195,19 @@ def test_a_mode_that_underflows_takes_no_other_with_it(gap, backend):
     assert np.isinf(got.std[1 : gap + 1, 1]).all()
     close(got.mean[-5:], want.mean[-5:])
     close(got.loglik, want.loglik - (gap - 20) * np.log(0.9))
+
+
+@pytest.mark.parametrize("gap", [20, 60, 100])
+def test_the_likelihood_after_a_gap_that_an_unseen_mode_outlasts(gap, backend):
+    model, z = km.Model([[0.5, 0.3, 0.7], [0, 1, 0], [0, 0, 1]], [1, 0, 0], 1, 1), [1, 2, 0, 3, 1]
+    close(model.loglik(np.r_[[nan] * gap, z]), model.loglik(z) - gap * np.log(0.5))
+
+
+@pytest.mark.parametrize("unit", [1e-18, 1e14, 1e18])
+def test_units_where_the_prior_cancels(unit, backend):
+    F, z = np.array([[-1, 0, 0.9], [0, 1, 0], [0, 0, 1]]), [[nan, nan], [1, nan], [2, nan], [3, 4]]
+    H = np.zeros((4, 2, 3))
+    H[1, 0, 1], H[2, 0, 0], H[3] = -0.2, 0.5, [[-1.5, -1.4, 0], [0.2, 0, 0.8]]
+    x = np.array([unit, 1, 1])
+    scaled = km.Model(F * x[:, None] / x, H / x, x**2 * [1, 0, 1], 1)
+    close(scaled.smooth(z).mean / x, km.Model(F, H, [1, 0, 1], 1).smooth(z).mean)

@@ -52,6 +52,9 @@ inline constexpr double repeated = 1e-11;
 /// What is still unknown follows what is known, as the prior says, unless that takes a larger
 /// factor than this: the mean so made would swamp the digits of the true one when that comes.
 inline constexpr double most_leverage = 1e4;
+/// A sum in the flat prior's root that keeps no more than this share of its terms is zero. Rounding
+/// left in a wide column would outweigh all that a narrow one holds.
+inline constexpr double prior_rounding = 1e-13;
 /// The least that a direction counts beside the widest, when entries are marked as infinite.
 inline constexpr double least_log_scale = -100;
 /// Two unknown states whose directions agree to no more than this are reported as unrelated.

@@ -12,12 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kalmix._types import Array
+from kalmix.reference._algebra import clean_product
 from kalmix.reference._span import Span
 from kalmix.reference._tracked import cleaned, exact, given, product, quotient
 
 # What is still unknown follows what is known, as the prior says, unless that takes a larger factor
 # than this: the mean so made would swamp the digits of the true one when that comes.
 MOST_LEVERAGE = 1e4
+# A sum in the prior's root that keeps no more than this share of its terms is zero. Rounding left
+# in a wide column would outweigh all that a narrow one holds.
+_ROUNDING = 1e-13
 # The least that a direction counts beside the widest, when entries are marked as infinite.
 _LEAST_LOG_SCALE = -100.0
 
@@ -40,7 +44,9 @@ class Prior(NamedTuple):
                 sizes = np.log(np.abs(root[row, pair])) + log_scale[pair]
                 small, large = pair if sizes[0] < sizes[1] else pair[::-1]
                 ratio, share = root[row, small] / root[row, large], np.exp(-2 * np.ptp(sizes))
-                root[:, small] -= ratio * root[:, large]
+                root[:, small] = clean_product(
+                    root[:, [small, large]], np.array([1, -ratio]), _ROUNDING
+                )
                 root[row, small] = 0
                 if share > 0:
                     root[:, large] += share / (1 + share) / ratio * root[:, small]
@@ -98,7 +104,7 @@ class Free(NamedTuple):
     def predict(self, F: Array) -> tuple[Free, Array, Array]:
         """Also gives the old w from the new, and the old directions that F has taken to zero."""
         span, kept, lost, inverse = self.span.moved(product(given(F), self.span.basis))
-        moved = self.prior._replace(root=inverse @ self.prior.root)
+        moved = self.prior._replace(root=clean_product(inverse, self.prior.root, _ROUNDING))
         prior, slopes = moved.leading(len(span.pivots))
         return Free(span, prior), product(lost, exact(slopes), kept), lost
 
@@ -112,7 +118,7 @@ class Free(NamedTuple):
         ratios = quotient(seen * (cleaned(seen) != 0), seen[:, 0, pivot])
         others = np.arange(count) != pivot
         root = self.prior.root.astype(np.result_type(self.prior.root, ratios))
-        root[pivot] = ratios[0, 0] @ root
+        root[pivot] = clean_product(ratios[0, 0], root, _ROUNDING)
         follows, log_deviation, rest = self.prior._replace(root=root).split(pivot)
         across = exact(np.eye(count)[:, others]).astype(root.dtype)
         across[:, pivot] = -ratios[:, 0, others]

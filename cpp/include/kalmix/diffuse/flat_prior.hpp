@@ -10,6 +10,25 @@
 
 namespace kalmix::detail {
 
+/// Row j of a flat prior's root becomes the sum over k of `weight(k)` times row k.
+template <class Scalar, class Weight>
+void combine_rows(MatrixX<Scalar>& root, Index j, const Weight& weight) {
+  VectorX<Index> used(root.rows());
+  Index count = 0;
+  for (Index k = 0; k < root.rows(); ++k) {
+    if (weight(k) != Scalar(0)) used[count++] = k;
+  }
+  for (Index c = 0; c < root.cols(); ++c) {
+    Scalar total = 0;
+    double terms = 0;
+    for (Index k = 0; k < count; ++k) {
+      const Scalar term = weight(used[k]) * root(used[k], c);
+      total += term, terms += std::abs(term);
+    }
+    root(j, c) = std::abs(total) <= tolerance::prior_rounding * terms ? Scalar(0) : total;
+  }
+}
+
 /// w is an infinite multiple of root diag(exp(log_scale)) times unit noise. That decides only the
 /// likelihood's constant and the mean of what is still unknown. The scales are logarithms, because
 /// after a long gap they can differ by more than floats can.
@@ -104,7 +123,10 @@ struct FlatPrior {
     const double share = std::exp(2 * excess), growth = std::log1p(share) / 2;
     const Scalar back = share > 0 ? share / (1 + share) / ratio : Scalar(0);
     for (Index i = 0; i < root.rows(); ++i) {
-      root(i, other) = i == row ? Scalar(0) : root(i, other) - ratio * root(i, large);
+      const Scalar left = root(i, other) - ratio * root(i, large);
+      const bool zero =
+          i == row || std::abs(left) <= tolerance::prior_rounding * std::abs(root(i, other));
+      root(i, other) = zero ? Scalar(0) : left;
       root(i, large) += back * root(i, other);
     }
     log_scale[large] += growth, log_scale[other] -= growth;

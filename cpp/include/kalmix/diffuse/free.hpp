@@ -62,13 +62,12 @@ struct FreeDirections {
     Pinned pinned{{}, {}, Matrix(count, count - 1), 0};
     for (Index j = 0; j < count; ++j) {
       if (j == pivot) continue;
-      if (seen(0, j).significant()) {
-        factors(0, j) = -seen(0, j).over(seen(0, pivot), j);
-        prior.root.row(pivot) -= factors(0, j).value * prior.root.row(j);
-      }
+      if (seen(0, j).significant()) factors(0, j) = -seen(0, j).over(seen(0, pivot), j);
       pinned.across(j, j - (j > pivot)).value = 1;
       pinned.across(pivot, j - (j > pivot)) = factors(0, j);
     }
+    combine_rows(prior.root, pivot,
+                 [&](Index j) { return j == pivot ? Scalar(1) : -factors(0, j).value; });
     VectorX<Scalar> slopes;
     pinned.log_variance =
         2 * (prior.remove(pivot, slopes) + std::log(std::abs(seen(0, pivot).value)));

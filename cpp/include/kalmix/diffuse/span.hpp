@@ -1,6 +1,7 @@
 // A subspace that is moved by one matrix after another, and neither fades nor drifts.
 #pragma once
 
+#include "kalmix/diffuse/flat_prior.hpp"
 #include "kalmix/diffuse/tracked.hpp"
 
 namespace kalmix::detail {
@@ -56,7 +57,7 @@ struct Span {
         continue;
       }
       owner[i] = j, worth[i] = 0;
-      if (coordinates) combine_rows(*coordinates, j, image, i);
+      if (coordinates) combine_rows(*coordinates, j, [&](Index k) { return image(i, k).value; });
       eliminate(image, change, i, j);
     }
     pivots.clear();
@@ -111,15 +112,6 @@ struct Span {
       if (const Tracked<Scalar> factor = -image(i, k); k != j && !factor.blank())
         image.add_column(k, j, factor), change.add_column(k, j, factor);
       image(i, k) = {Scalar(k == j)};
-    }
-  }
-
-  /// The new coordinate j is row i of the image times the old ones.
-  static void combine_rows(MatrixX<Scalar>& coordinates, Index j, const Matrix& image, Index i) {
-    coordinates.row(j) *= image(i, j).value;
-    for (Index k = 0; k < image.cols(); ++k) {
-      if (k != j && image(i, k).value != Scalar(0))
-        coordinates.row(j) += image(i, k).value * coordinates.row(k);
     }
   }
 };
