@@ -108,3 +108,23 @@ def test_the_root_smoother_where_variances_fade_to_nothing(seed, backend):
 
 def test_exact_zeros_after_a_prior_that_is_just_wide():
     assert not judge(draw("arima", 55), ["filter", "stream", "pieces"]).failed
+
+
+@pytest.mark.parametrize("form", ["auto", "sqrt"])
+def test_a_fading_direction_that_two_exact_sensors_never_see(form, backend):
+    F = [[0.9, 0, 0.4, 0], [0, 1, 0, 0], [0, 0, 0.5, -0.9], [0, 0, 0, 0.5]]
+    model = km.Model(F, [[0.9, 0, 0.9, 0], [1.8, 1.2, 1.7, -1.6]], [0, 0, 1, 0], 0, P0=1e4)
+    z = model.replace(P0=1).simulate(30, rng=0)[1]
+    short, whole = model.smooth(z[:6], form=form), model.smooth(z, form=form)
+    close(whole.mean[0], short.mean[0], 1e-7)
+    close(whole.cov[0], short.cov[0], 1e-7)
+
+
+def test_a_stream_knows_a_repeat_beside_a_fading_variance(backend):
+    F, H = [[1, 0.2, 0], [0, 1, 0], [0, 0, 0.5]], [[-0.7, 1.8, 0.8], [-0.1, 0.4, -1.4]]
+    model = km.Model(F, H, [0, 1, 0], 0, P0=1)
+    z, kf = model.simulate(10, rng=0)[1], km.KalmanFilter(model)
+    for row in z:
+        kf.update(row)
+        kf.predict()
+    close(kf.loglik, model.loglik(z, form="sqrt"), 1e-7)

@@ -100,14 +100,17 @@ class Form:
         self.extent = np.maximum(self.extent, np.abs(self.x))
         return float(np.abs(h) ** 2 @ self.floor)
 
-    def _undetermined(self, h: Array, before: Array, after: Array) -> Array:
+    def _undetermined(self, h: Array, variance: float, before: Array, after: Array) -> Array:
         """After an exact measurement: which states keep a variance."""
         measured = (h != 0) & (np.count_nonzero(h) == 1)
         shares = np.abs(h) ** 2 * after
         # A variance that balances those which are clearly left is real, however large it once was.
         left = shares @ ((after > self.floor) & ~measured)
         real = (MOST_CANCELLATION * shares > left) & (left > 0)
-        lowered = np.minimum(self.floor, np.sqrt(self.resolution) * after)
+        # Its floor may not hide a measurement like this one, once a tiny regressor has grown.
+        collapsed = after <= MOST_CANCELLATION * self.resolution * before
+        visible = np.where(collapsed, after, variance / np.abs(h) ** 2)
+        lowered = np.minimum(self.floor, visible / MOST_CANCELLATION)
         self.floor = np.where(real, lowered, self.floor * ~measured)
         return np.asarray(real | ((after > self.resolution * before) & ~measured))
 
@@ -151,7 +154,7 @@ class Covariance(Form):
         k = self.P @ h.conj() / variance
         self.x, self.P = self.x + k * innovation, hermitian(self.shrunk(h, r, k))
         after = variances(self.P)
-        keeps = self._undetermined(h, before, after) if r == 0 else ~(after <= 0)
+        keeps = self._undetermined(h, variance, before, after) if r == 0 else ~(after <= 0)
         measured = (h != 0) & (r == 0) & (np.count_nonzero(h) == 1)
         if self.guarded and (MOST_CANCELLATION * after < before)[~measured].any():
             raise StepError(_types.IMPRECISE)

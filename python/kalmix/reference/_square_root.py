@@ -227,7 +227,9 @@ class SquareRoot(Form):
             )
             self._follow(slice(n), shift * innovation, matrix, np.zeros((n, 0)))
         if r == 0:
-            self.L = self.L * self._undetermined(h, before, self.noise_variances())[:, None]
+            self.L = (
+                self.L * self._undetermined(h, variance, before, self.noise_variances())[:, None]
+            )
         self.load = np.maximum(self.load, np.abs(h) ** 2 / variance)
         self.given += (Given(Seen(innovation, variance, gain), row),)
         return self.given[-1].seen

@@ -60,8 +60,10 @@ KALMIX_NOINLINE Innovation<Scalar> observe_exact(Form& form, const Scalar* h, Sc
   for (Index i = 0; i < n; ++i) {
     const Real after = form.variance(i);
     if (left > 0 && abs2(h[i]) * after * most > left) {
-      // Its variance balances theirs, so it is real, however large it once was.
-      floor[i] = std::min(floor[i], std::sqrt(resolution) * after);
+      // Its variance balances theirs, so it is real, however large it once was. Its floor may not
+      // hide a measurement like this one, as it would once a tiny regressor has grown.
+      const bool collapsed = after <= most * resolution * before[i];
+      floor[i] = std::min(floor[i], (collapsed ? after : variance / abs2(h[i])) / most);
     } else if (i == measured || after <= resolution * before[i]) {
       form.make_known(i);
     }
