@@ -157,3 +157,20 @@ def test_the_log_of_a_variance_at_zero_is_no_failure():
     fit = km.fit(lambda p: km.Model(1, 1, *np.exp(p)), [0, 0], z)
     assert fit.converged
     assert fit.loglik == pytest.approx(M.constant(z.var(ddof=1)).loglik(z), abs=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e-50, 1e100])
+def test_data_in_extreme_units(unit, rng):
+    z = rng.standard_normal(200).cumsum() + rng.standard_normal(200)
+    plain, scaled = (km.models.local_linear_trend().fit(each) for each in (z, unit * z))
+    assert scaled.converged
+    assert scaled.loglik + 198 * np.log(unit) == pytest.approx(plain.loglik, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::kalmix.ConvergenceWarning")
+def test_jitter_on_timestamps_is_not_taken_for_rounding(rng):
+    jitter = 1e-4 * (rng.standard_normal(200).cumsum() + rng.standard_normal(200))
+    fit = km.models.local_linear_trend().fit(1.7e9 + np.arange(200) + jitter)
+    assert "exactly" not in fit.message
+    want = km.models.local_linear_trend().fit(jitter).params["noise"]
+    assert fit.params["noise"] == pytest.approx(want, rel=0.1)

@@ -40,8 +40,9 @@ _SAME_MODEL = 1e-2
 # Enough retreats to come from the very edge of what can be built to its middle.
 _MOST_RETREATS = 50
 # The noise is near enough to the data's size when the mean NIS is within this factor of 1. One
-# step shrinks the variances by no more than _MOST_SHRINK, lest rounding make them negative.
-_NEAR_NIS, _MOST_SHRINK, _MOST_RESCALINGS = 1.25, 1e-4, 12
+# step shrinks the variances by no more than _MOST_SHRINK, lest rounding make them negative; there
+# are steps enough to cross the range of floats.
+_NEAR_NIS, _MOST_SHRINK, _MOST_RESCALINGS = 1.25, 1e-4, 80
 # A climb checks after this many iterations that it has a summit to reach. Most have ended by then.
 _PATIENCE = 25
 

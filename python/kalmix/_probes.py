@@ -25,8 +25,8 @@ _FIRST_STEP = 1e-2
 # The data are disturbed by this share of their size, which is more than the filter lets an exact
 # measurement disagree with its prediction.
 _DISTURBANCE = 1e-6
-# Innovations below this share of the data, a thousand units of rounding, are rounding themselves.
-_ROUNDING = 2e-13
+# Innovations below this share of the data, a hundred units of rounding, are rounding themselves.
+_ROUNDING = 2e-14
 
 
 def _follow(
@@ -85,7 +85,9 @@ def small_deviations(surface: Surface, point: Point, tolerance: float, worth: fl
         path, size = partial(_with_entry, point.values, k), point.values[k]
         if size and abs(surface.at(path(_SLOW * size)).loglik - point.loglik) > _FALL + worth:
             continue
-        first = max(_FAST * abs(size), _FIRST_STEP**2 * own.scales(own.start)[k])
+        # The start may be in quite other units than the data.
+        typical = min(own.scales(own.start)[k], np.abs(point.values[own.deviations]).max() or np.inf)
+        first = max(_FAST * abs(size), _FIRST_STEP**2 * typical)
         found = _follow(surface, point, path, first, worth)
         if found.loglik > point.loglik + worth:
             return found
