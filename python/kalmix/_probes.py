@@ -86,7 +86,9 @@ def small_deviations(surface: Surface, point: Point, tolerance: float, worth: fl
         if size and abs(surface.at(path(_SLOW * size)).loglik - point.loglik) > _FALL + worth:
             continue
         # The start may be in quite other units than the data.
-        typical = min(own.scales(own.start)[k], np.abs(point.values[own.deviations]).max() or np.inf)
+        typical = min(
+            own.scales(own.start)[k], np.abs(point.values[own.deviations]).max() or np.inf
+        )
         first = max(_FAST * abs(size), _FIRST_STEP**2 * typical)
         found = _follow(surface, point, path, first, worth)
         if found.loglik > point.loglik + worth:

@@ -43,6 +43,10 @@ inline constexpr RealOf<Scalar> epsilon = std::numeric_limits<RealOf<Scalar>>::e
 template <class Scalar>
 inline constexpr RealOf<Scalar> infinity = std::numeric_limits<RealOf<Scalar>>::infinity();
 
+/// A sum of squares below this may lack terms that have underflowed.
+template <class Scalar>
+inline constexpr RealOf<Scalar> tiny = std::numeric_limits<RealOf<Scalar>>::min() / epsilon<Scalar>;
+
 template <class Scalar>
 using MatrixX = Eigen::Matrix<Scalar, Dynamic, Dynamic>;
 template <class Scalar>

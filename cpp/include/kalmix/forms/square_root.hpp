@@ -117,6 +117,12 @@ class SquareRootForm {
     for (Index j = space.n() - 1; j >= 0; --j) {
       total += abs2(seen_[j]);
       if (seen_[j] == Scalar(0) || total == 0) continue;
+      // A square that has underflowed in part would make the rotation less than orthogonal.
+      if (KALMIX_UNLIKELY(total < tiny<Scalar> && corner == 0 &&
+                          total * weight < abs2_of(epsilon<Scalar>))) {
+        total = r;
+        continue;
+      }
       const Real next = std::sqrt(total), cosine = corner / next;
       const Scalar sine = seen_[j] / next;
       for (Index i = 0; i < space.rows(); i += Space::width) {
