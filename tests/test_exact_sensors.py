@@ -7,6 +7,7 @@ import pytest
 
 import kalmix as km
 from helpers import FORMS, close
+from oracles import high_precision
 from survey import draw, judge, oracle
 from survey.routes import model as survey_model
 
@@ -115,9 +116,9 @@ def test_a_fading_direction_that_two_exact_sensors_never_see(form, backend):
     F = [[0.9, 0, 0.4, 0], [0, 1, 0, 0], [0, 0, 0.5, -0.9], [0, 0, 0, 0.5]]
     model = km.Model(F, [[0.9, 0, 0.9, 0], [1.8, 1.2, 1.7, -1.6]], [0, 0, 1, 0], 0, P0=1e4)
     z = model.replace(P0=1).simulate(30, rng=0)[1]
-    short, whole = model.smooth(z[:6], form=form), model.smooth(z, form=form)
-    close(whole.mean[0], short.mean[0], 1e-7)
-    close(whole.cov[0], short.cov[0], 1e-7)
+    mean, cov = high_precision(model.replace(R=1e-20), z).smoothed
+    close(model.smooth(z, form=form).mean, mean, 1e-7)
+    close(model.smooth(z, form=form).cov, cov, 1e-7)
 
 
 def test_a_stream_knows_a_repeat_beside_a_fading_variance(backend):

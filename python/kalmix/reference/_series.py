@@ -50,7 +50,7 @@ def _solve(series: Series, job: int, form: int, out: dict[str, Array]) -> tuple[
             while isinstance(
                 steps := _forward(series, code, code != tries[-1], returns, hold, out), int
             ):
-                hold = 2 * steps + 8
+                hold = 2 * steps + 8 if steps >= 0 else -1
             if returns:
                 _backward(series, job, steps, out)
         except StepError as error:
@@ -70,16 +70,19 @@ def _forward(
     series: Series, code: int, guarded: bool, taped: bool, hold: int, out: dict[str, Array]
 ) -> list[Step] | int:
     """Up to step `hold`, the whole start is kept apart from the noise. A number that comes back in
-    place of the steps is one by which that would have been needed."""
+    place of the steps is one by which that would have been needed, or -1 if no hold is safe,
+    which is also how to ask for none."""
     problem, steps, loglik, rejected, t = series.problem, [], 0.0, False, 0
     try:
         form = _filter.start(
             code, series.x0, series.P0, problem.rooted, series.unknown, series.rounding
         )
         form.guarded = guarded
-        if hold and isinstance(form, SquareRoot):
+        if hold > 0 and isinstance(form, SquareRoot):
             form.detach_prior()
-        taken = form.noise_variances() if taped and isinstance(form, SquareRoot) else None
+        taken = (
+            form.noise_variances() if taped and hold >= 0 and isinstance(form, SquareRoot) else None
+        )
         for t in range(problem.steps):
             if taped and isinstance(form, SquareRoot):
                 form.begin_link()
@@ -101,9 +104,15 @@ def _forward(
             _put(out, t, mean=form.moments()[0], cov=cov, std=np.sqrt(variances(cov)))
             _put(out, t, gain=updated.gain, nis=updated.nis, rejected=rejected)
             if taken is not None and isinstance(form, SquareRoot):
+                if form.singular and hold:
+                    return -1  # Only the noise keeps a record of what exact measurements round.
                 if form.folded:
                     taken = np.maximum(taken, form.noise_variances())
-                if t >= hold and (taken > _MOST_SHRINKING * (variances(cov) + form.reach)).any():
+                if (
+                    t >= hold
+                    and not form.singular
+                    and (taken > _MOST_SHRINKING * (variances(cov) + form.reach)).any()
+                ):
                     return t
             if taped:
                 steps.append(Step(copy.copy(form), move))

@@ -93,6 +93,7 @@ class SquareRoot(Form):
     resolution = (256 * EPSILON) ** 2
     link: Link | None = None
     holds = False  # Whether u stays apart from the noise, however well it is known.
+    singular = False  # Whether a measurement has had no variance, were u given.
     folded = False  # Whether the last update took u into the noise.
     given: tuple[Given, ...] = ()  # The scalars of the last update.
 
@@ -193,7 +194,9 @@ class SquareRoot(Form):
         row, column = h @ self.A, self.free.D @ pinned.along
         self.A, self.free, self.idle = np.column_stack([self.A, column]), pinned.free, 0
         self._follow_free(pinned.along[:, None], pinned.across, _SAME)
+        singular = self.singular
         value, variance, *_ = self._observe_given(h, r, z, np.append(row, lead))
+        self.singular = singular
         self.evidence = self.evidence.extended(row / lead, value / lead, variance / abs(lead) ** 2)
         return Seen(0, 1.0, column / lead, pinned.log_variance)
 
@@ -207,7 +210,7 @@ class SquareRoot(Form):
         variance = abs(deviation[0]) ** 2
         if r == 0 and variance <= self._least_variance(h, before):
             seen = Seen(innovation, 0.0, np.zeros_like(self.x))
-            self.given += (Given(seen, row),)
+            self.given, self.singular = (*self.given, Given(seen, row)), True
             return seen
         shift = turn[1:, 0] / deviation[0]
         gain = self.L @ shift

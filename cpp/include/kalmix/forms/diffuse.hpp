@@ -29,7 +29,8 @@ class DiffuseForm {
     VectorX<Real> load;
     Real strain = infinity<Scalar>;  ///< At the last step that asked to fold.
     Link<Scalar> link{};
-    Index idle = 0;  ///< Measurements since the last that saw a new direction.
+    bool singular = false;  ///< Whether a measurement has had no variance, were u given.
+    Index idle = 0;         ///< Measurements since the last that saw a new direction.
   };
 
   Space space;
@@ -53,7 +54,7 @@ class DiffuseForm {
     MatrixX<Scalar>& A = state.unknown.A;
     A.setZero(space.rows(), A.cols());
     for (Index j = 0; j < A.cols(); ++j) std::copy_n(&belief.unknown.A(0, j), space.n(), &A(0, j));
-    state.load.setZero(), state.strain = infinity<Scalar>, state.idle = 0;
+    state.load.setZero(), state.strain = infinity<Scalar>, state.idle = 0, state.singular = false;
     return detail::adopt(state.given, belief);
   }
 
@@ -111,6 +112,7 @@ class DiffuseForm {
         return pin(h, r, z, seen, pivot, score);
     }
     take_given(h, r, z, seen);
+    state.singular |= given_.variance == 0;
     if (unknowns() == 0) return given_;
 
     // The gain of the state is that of the given filter, and A times that of u.

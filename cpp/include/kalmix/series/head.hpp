@@ -24,7 +24,8 @@ class Head {
   KALMIX_NOINLINE Outcome forward(const Stretch& stretch, Index least, Belief<Scalar>& belief,
                                   Score<Scalar>& score, const Outputs<Scalar>& out) {
     Outcome outcome;
-    for (hold_ = stretch.first;; hold_ = 2 * outcome.step + 8) {
+    may_hold_ = true;
+    for (hold_ = stretch.first;; hold_ = may_hold_ ? 2 * outcome.step + 8 : stretch.first) {
       pass_.begin(stretch, score, out);
       outcome = task_.job == Job::gradient ? run_for_gradient(least, belief, out)
                                            : run(least, belief, out);
@@ -83,7 +84,11 @@ class Head {
       const Outcome outcome =
           step(last_, out, returns && maybe_last_block ? &frame(place) : nullptr);
       if (!outcome.ok()) return outcome;
-      if (returns && last_ >= std::max<Index>(hold_, 0) && folded_too_soon())
+      // Only the noise keeps a record of what exact measurements have rounded, so a model whose
+      // measurements repeat each other is safer without a hold.
+      if (form.state.singular && std::exchange(may_hold_, false) && hold_ > first)
+        return {Status::ok, std::max<Index>(last_, 0)};
+      if (returns && may_hold_ && last_ >= std::max<Index>(hold_, 0) && folded_too_soon())
         return {Status::ok, last_};
       if (reached_end() || (last_ >= least && form.unknowns() == 0 && !fragile())) return {};
     }
@@ -162,6 +167,7 @@ class Head {
   Index last_ = 0, block_ = 0;
   Index hold_ = 0;                  ///< The first step at which the start may be folded.
   VectorX<RealOf<Scalar>> folded_;  ///< The largest variances that the start has given the noise.
+  bool may_hold_ = true;
   Ldl<Scalar> factor_;
   std::vector<typename Pass<DiffuseForm<Scalar>>::Checkpoint> checkpoints_;
   std::vector<Frame<Scalar>> frames_;
