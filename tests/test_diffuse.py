@@ -140,15 +140,18 @@ def test_a_known_slope_is_not_reported_as_infinite(backend, rng):
 
 
 def test_aliased_harmonics_leave_the_level_known(backend, rng):
-    angles = 2 * np.pi / 8 * np.array([1, 2, 3, 5, 6])
+    angles = 2 * np.pi / 8 * np.array([1, 2, 3, 5, 6, 4])
     turns = [[[np.cos(w), np.sin(w)], [-np.sin(w), np.cos(w)]] for w in angles]
-    aliased = km.Model(scipy.linalg.block_diag(1, *turns), [1] + [1, 0] * 5, 1, 1)
-    merged = km.Model(aliased.F[:7, :7], aliased.H[:, :7], [1, 1, 1, 2, 2, 2, 2], 1)
+    aliased = km.Model(scipy.linalg.block_diag(1, *turns), [1] + [1, 0] * 6, 1, 1)
+    kept = [*range(7), 11]
+    merged = km.Model(
+        aliased.F[np.ix_(kept, kept)], aliased.H[:, kept], [1, 1, 1, 2, 2, 2, 2, 1], 1
+    )
     z = rng.standard_normal(200)
     got, want = aliased.smooth(z), merged.smooth(z)
     close(got.mean[:, 0], want.mean[:, 0])
     close(got.std[:, 0], want.std[:, 0])
-    assert np.isinf(got.std[:, 3:]).all()
+    assert np.isinf(got.std).all(axis=0).tolist() == [False] * 3 + [True] * 8 + [False, True]
 
 
 def test_directions_that_a_singular_move_loses(backend, rng):

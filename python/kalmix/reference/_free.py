@@ -14,7 +14,7 @@ import numpy as np
 from kalmix._types import Array
 from kalmix.reference._algebra import clean_product
 from kalmix.reference._span import Span
-from kalmix.reference._tracked import cleaned, exact, given, product, quotient
+from kalmix.reference._tracked import cleaned, exact, given, given_move, product, quotient
 
 # What is still unknown follows what is known, as the prior says, unless that takes a larger factor
 # than this: the mean so made would swamp the digits of the true one when that comes.
@@ -103,7 +103,7 @@ class Free(NamedTuple):
 
     def predict(self, F: Array) -> tuple[Free, Array, Array]:
         """Also gives the old w from the new, and the old directions that F has taken to zero."""
-        span, kept, lost, inverse = self.span.moved(product(given(F), self.span.basis))
+        span, kept, lost, inverse = self.span.moved(product(given_move(F), self.span.basis))
         moved = self.prior._replace(root=clean_product(inverse, self.prior.root, _ROUNDING))
         prior, slopes = moved.leading(len(span.pivots))
         return Free(span, prior), product(lost, exact(slopes), kept), lost

@@ -17,7 +17,7 @@ from kalmix.reference._inputs import Series
 from kalmix.reference._span import Span
 from kalmix.reference._square_root import SquareRoot
 from kalmix.reference._step import Slots
-from kalmix.reference._tracked import given, product
+from kalmix.reference._tracked import given_move, product
 
 # A prior variance that is this many times the noise which reaches its state is wide.
 _WIDE = 1e3
@@ -121,7 +121,7 @@ def _slope_by_w(cross: Array, F: Array, span: Span) -> Array:
     rounding does not; but the prior on w is flat, so (F D)' times this mean is -I."""
     if not cross.size:
         return cross
-    moved, kept, *_ = span.moved(product(given(F), span.basis))
+    moved, kept, *_ = span.moved(product(given_move(F), span.basis))
     cross[moved.pivots] = 0
     cross[moved.pivots] = -kept[0].T - moved.basis[0].T @ cross
     return cross

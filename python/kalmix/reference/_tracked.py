@@ -37,9 +37,20 @@ def exact(A: Array) -> Array:
     return np.concatenate([A[None], np.zeros((SAMPLES, *A.shape))])
 
 
-def given(A: Array) -> Array:
-    """A user's matrix, whose entries other than 0 and 1 have been rounded once."""
-    return np.concatenate([A[None], _made_up(np.where(np.abs(A) == 1, 0, np.abs(A)))])
+def given(A: Array, scale: Array | float = 0) -> Array:
+    """A user's matrix, whose entries other than 0 and 1 have been rounded once: beside their own
+    size, or beside `scale` if that is larger."""
+    rounded = (A != 0) & (np.abs(A) != 1)
+    return np.concatenate([A[None], _made_up(rounded * np.maximum(np.abs(A), scale))])
+
+
+def given_move(F: Array) -> Array:
+    """The entries of a rotation in F are rounded beside its radius, as cos(pi / 2) is 6e-17."""
+    if len(F) != F.shape[1]:
+        return given(F)
+    own = F.diagonal()[:, None]
+    radius = (np.abs(own) + np.abs(F)) * ((F != 0) & (F == -F.T) & (own == own.T))
+    return given(F, radius + np.diag(radius.max(axis=1)))
 
 
 def product(A: Array, B: Array, start: Array | None = None) -> Array:

@@ -34,7 +34,7 @@ struct FreeDirections {
   /// Moves D by a row-major F. Returns, if `wanted`, the old w from the new, and the old directions
   /// that F has taken to zero.
   KALMIX_NOINLINE BasisChange<Scalar> predict(const Scalar* F, bool wanted) {
-    BasisChange<Scalar> change = span.move_to(seen_by(F, span.basis.rows()), &prior.root, wanted);
+    BasisChange<Scalar> change = span.move_to(Matrix::moved(F, span.basis), &prior.root, wanted);
     const MatrixX<Scalar> slopes = prior.keep_leading(size());
     for (Index i = 0; i < change.kept.rows(); ++i) {
       for (Index k = 0; k < slopes.rows(); ++k) {

@@ -23,10 +23,12 @@ struct Tracked {
   Scalar value{};
   Scalar error[error_samples]{};
 
-  /// An entry of a user's matrix, which has been rounded once unless it is 0 or 1.
-  static Tracked given(Scalar entry, Index place) {
+  /// An entry of a user's matrix, which has been rounded once unless it is 0 or 1: beside its own
+  /// size, or beside `scale` if that is larger.
+  static Tracked given(Scalar entry, Index place, double scale = 0) {
     Tracked number{entry};
-    if (const double size = std::abs(entry); size != 0 && size != 1) number.disturb(size, place);
+    if (const double size = std::abs(entry); size != 0 && size != 1)
+      number.disturb(std::max(size, scale), place);
     return number;
   }
 
@@ -124,6 +126,20 @@ class TrackedMatrix {
                                                const TrackedMatrix& B) {
     return product_of(rows, B, [&](Index i, Index l) {
       return Number::given(A[i * B.rows_ + l], i * B.rows_ + l);
+    });
+  }
+  /// F B, for a square F. The entries of a rotation in it are rounded beside its radius, as
+  /// cos(pi / 2) is 6e-17.
+  KALMIX_NOINLINE static TrackedMatrix moved(const Scalar* F, const TrackedMatrix& B) {
+    const Index n = B.rows_;
+    return product_of(n, B, [&](Index i, Index l) {
+      double radius = 0;
+      for (Index j = i == l ? 0 : l; F[i * n + l] != Scalar(0) && j < (i == l ? n : l + 1); ++j) {
+        if (j != i && F[i * n + j] != Scalar(0) && F[i * n + j] == -F[j * n + i] &&
+            F[i * n + i] == F[j * n + j])
+          radius = std::abs(F[i * n + i]) + std::abs(F[i * n + j]);
+      }
+      return Number::given(F[i * n + l], i * n + l, radius);
     });
   }
   KALMIX_NOINLINE TrackedMatrix operator*(const TrackedMatrix& B) const {

@@ -103,9 +103,8 @@ class HeadGradient {
     // dF holds the mean of r w' D'. Over a long gap r fades as w grows, and its rounding does not;
     // but the prior on w is flat, so (F D)' times the mean of r w' is -I.
     Span<Scalar> moved = free;
-    const auto change =
-        moved.move_to(TrackedMatrix<Scalar>::product(steps.transition(t).plain_F, p_.n, free.basis),
-                      nullptr, true);
+    const auto change = moved.move_to(
+        TrackedMatrix<Scalar>::moved(steps.transition(t).plain_F, free.basis), nullptr, true);
     MatrixX<Scalar> cross = times(start.bottomRows(f), sweep_.r.topRows(p_.n).transpose());
     for (Index j = 0; j < moved.size(); ++j) {
       auto column = cross.col(moved.pivot(j));
