@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import kalmix as km
 from helpers import close
@@ -21,6 +22,12 @@ def free_masses(width, damping=1):
     return km.Model(F, [0, 0, 1, 0], [0, 0, 1e-4, 1e-4], 1e-3, P0=[width, width, 1, 1])
 
 
+def padded(model):
+    """The same beside enough independent states for F to be multiplied as a sparse matrix."""
+    F, Q, P0 = (scipy.linalg.block_diag(A, np.eye(5) / 2) for A in (model.F, model.Q, model.P0))
+    return km.Model(F, np.pad(model.H, ((0, 0), (0, 5))), Q, model.R, P0=P0)
+
+
 def differenced(width):
     """An autoregression that is summed at two lags, and measured exactly."""
     F = np.array([[1, 1, -1, 1], [1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 0.5]])
@@ -31,6 +38,7 @@ MODELS = {
     "masses": free_masses(1e12),
     "moderate masses": free_masses(1e6),
     "fading masses": free_masses(1e10, 0.5),
+    "masses among other states": padded(free_masses(1e10, 0.5)),
     "line": km.Model([[1, 1], [0, 1]], [1, 0], [0, 1e-6], 1e-4, P0=1e12),
     "differences": differenced(1e8),
     "differences across a filled P0": differenced(1e3),

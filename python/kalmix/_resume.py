@@ -41,7 +41,9 @@ def take_state(run: _engine.Run, batch: Shape) -> Start:
         _engine.unflatten(mean, batch),
         root[0] if shared else _engine.unflatten(root, batch),
         True,
-        _engine.unflatten(unknown, batch) if unknown is not None and unknown.any() else None,
+        _engine.unflatten(unknown, batch)
+        if unknown is not None and np.count_nonzero(unknown)
+        else None,
         shared,
         _engine.unflatten(rounding, batch) if np.count_nonzero(rounding) else None,
     )

@@ -10,14 +10,17 @@ template <class Scalar>
 struct SparseRows {
   Eigen::VectorXi row_end, column;
   VectorX<Scalar> value;
+  Eigen::VectorXi sums;  ///< The first `sum_count` are the rows with several entries.
+  int sum_count = 0;
 
   /// Takes the leading n x n block of F, and says whether it is sparse enough to pay.
   bool assign(const MatrixX<Scalar>& F, Index n) {
     if (n < 9) return false;
     const Index most = n * n / 4;
-    row_end.resize(n), column.resize(most), value.resize(most);
-    int count = 0;
+    row_end.resize(n), sums.resize(n), column.resize(most), value.resize(most);
+    int count = sum_count = 0;
     for (int i = 0; i < n; ++i) {
+      const int first = count;
       for (int j = 0; j < n; ++j) {
         if (F(i, j) == Scalar(0)) continue;
         if (count == most) return false;
@@ -25,18 +28,17 @@ struct SparseRows {
         value[count++] = F(i, j);
       }
       row_end[i] = count;
+      if (count > first + 1) sums[sum_count++] = i;
     }
     return true;
   }
 
-  /// to[i] = the sum of |F(i, j)|^2 weight[j], for weights that are `stride` apart.
-  KALMIX_NOINLINE void weigh(RealOf<Scalar>* to, const Scalar* weight, Index stride) const {
-    for (Index i = 0, entry = 0; i < row_end.size(); ++i) {
-      RealOf<Scalar> total = 0;
-      for (; entry < row_end[i]; ++entry)
-        total += abs2(value[entry]) * real_part(weight[column[entry] * stride]);
-      to[i] = total;
-    }
+  /// The sum of |F(i, j)|^2 weight[j], for weights that are `stride` apart.
+  KALMIX_INLINE RealOf<Scalar> weigh(Index i, const Scalar* weight, Index stride) const {
+    RealOf<Scalar> total = 0;
+    for (Index entry = i > 0 ? row_end[i - 1] : 0, end = row_end[i]; entry < end; ++entry)
+      total += abs2(value[entry]) * real_part(weight[column[entry] * stride]);
+    return total;
   }
 
   /// C = Start + A F'. Start may be `nullptr`.

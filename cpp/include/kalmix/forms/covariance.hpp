@@ -62,6 +62,9 @@ class CovarianceForm {
   /// keep. If that is negative, `prediction_cancelled` has the last word.
   template <class Move>
   KALMIX_INLINE Real predict_with_margin(const Move& move) {
+    if constexpr (!Space::small) {
+      if (move.sparse) return predict_sparse(move);
+    }
     sum_terms(move);
     predict(move);
     Real least = margin(0);
@@ -177,13 +180,22 @@ class CovarianceForm {
   static constexpr bool delays = Space::Rows == Dynamic && Space::width > 1 && !Joseph;
   static constexpr Index panel = 16;
 
+  /// Only a row of F with several entries can cancel, and a sparse F has few of them.
+  template <class Move>
+  KALMIX_INLINE Real predict_sparse(const Move& move) {
+    const SparseRows<Scalar>& F = *move.sparse;
+    variances.setZero();
+    for (int k = 0; k < F.sum_count; ++k)
+      variances[F.sums[k]] = F.weigh(F.sums[k], state.P.data(), space.rows() + 1);
+    predict(move);
+    Real least = 0;
+    for (int k = 0; k < F.sum_count; ++k) least = std::min(least, margin(F.sums[k]));
+    return least;
+  }
+
   /// `variances` gets the sum of |F(i, j)|^2 P(j, j) for each i.
   template <class Move>
   KALMIX_INLINE void sum_terms(const Move& move) {
-    if constexpr (!Space::small) {
-      if (move.sparse)
-        return move.sparse->weigh(variances.data(), state.P.data(), space.rows() + 1);
-    }
     kernel<Space>([&]() KALMIX_INLINE_LAMBDA {
       for_strips<4>(space, 0, [&](Index row, auto packs) KALMIX_INLINE_LAMBDA {
         const auto term = [&](Index j, int p) KALMIX_INLINE_LAMBDA {
