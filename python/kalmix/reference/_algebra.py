@@ -9,6 +9,13 @@ import numpy as np
 from kalmix._types import Array
 
 EPSILON = float(np.finfo(float).eps)
+# Rounding P leaves under eight digits of what the others do not fix of a variance, if that is this
+# many times smaller than the whole.
+_MOST_FIXED = 1e8
+# A variance below this many times the noise of one step is too young to be fragile.
+_FRESH_VARIANCE = 1e4
+# A root of a computed P may leave over this share of its entries' scale.
+_LEFT_OVER = 1e-11
 
 
 def ct(A: Array) -> Array:
@@ -66,11 +73,11 @@ def ldl(A: Array, by_size: bool = False) -> Ldl:
 def is_fragile(P: Array, reach: Array) -> bool:
     """Whether the others fix some state to eight digits of its variance, so that rounding P would
     blur what is left. A state that is mostly the fresh noise `reach` has nothing to lose."""
-    old = variances(P) > 1e4 * reach
+    old = variances(P) > _FRESH_VARIANCE * reach
     if not old.any():
         return False
     _, pivots, order, _ = ldl(P)
-    return bool((old[order] & (1e8 * pivots < variances(P)[order])).any())
+    return bool((old[order] & (_MOST_FIXED * pivots < variances(P)[order])).any())
 
 
 def root(P: Array) -> Array:
@@ -78,7 +85,7 @@ def root(P: Array) -> Array:
     pivot, the largest go first."""
     L, pivots, _, rest = ldl(P)
     std = np.sqrt(np.abs(variances(P)))
-    if (np.abs(rest) > 1e-11 * std * std[:, None]).any():
+    if (np.abs(rest) > _LEFT_OVER * std * std[:, None]).any():
         L, pivots, *_ = ldl(P, by_size=True)
     return np.asarray(L * np.sqrt(pivots))
 

@@ -19,6 +19,8 @@ from kalmix.reference._algebra import EPSILON
 SIGNIFICANT = 32.0
 # A sum that keeps no more than this share of its terms has cancelled entirely.
 _CANCELLED = 4 * EPSILON
+# A pivot may be this much less sure than the surest entry, so that a larger one can be had.
+_PIVOT_SURENESS = 1e-4
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -91,4 +93,6 @@ def choose_pivot(entries: Array, allowed: Array | bool = True) -> int | None:
     sure = significance(entries) * allowed
     if not sure.max(initial=0) > SIGNIFICANT:
         return None
-    return int(np.argmax(np.abs(entries[0]) * (sure > max(SIGNIFICANT, 1e-4 * sure.max()))))
+    return int(
+        np.argmax(np.abs(entries[0]) * (sure > max(SIGNIFICANT, _PIVOT_SURENESS * sure.max())))
+    )
