@@ -294,6 +294,8 @@ inline constexpr int many_sensors = 16, sensors_per_state = 4;
 /// Convergence is first tested after this many steps with no gap. Sooner it rarely has come, and
 /// data with frequent gaps would pay for the test again and again.
 inline constexpr int first_convergence_check = 32;
+/// A diffuse part that is dormant for more than this many steps pays for two more phases.
+inline constexpr int least_dormant_steps = 32;
 /// A block that is filtered again for a backward pass fills about this much of the second cache.
 inline constexpr long block_bytes = 384 << 10;
 /// To triangularise the smoother's root of n rows takes as long as its products over this times n

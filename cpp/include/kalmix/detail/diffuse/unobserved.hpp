@@ -32,12 +32,13 @@ struct Unobserved {
   Index size() const { return span.size(); }
 
   /// Whether F D is D without any arithmetic: F leaves alone each state that D has a part in, and
-  /// passes it to no other. So it is with a regressor that has been 0 so far.
-  bool is_fixed_by(const Scalar* F) const {
+  /// passes it to no other. So it is with a regressor that has been 0 so far. If F `is_rate`, that
+  /// must hold for its exponential.
+  bool is_fixed_by(const Scalar* F, bool is_rate = false) const {
     for (Index j = 0, n = span.basis.rows(); size() > 0 && j < n; ++j) {
       if (span.basis.row_is_blank(j)) continue;
       for (Index i = 0; i < n; ++i) {
-        if (F[i * n + j] != Scalar(i == j)) return false;
+        if (F[i * n + j] != Scalar(i == j && !is_rate)) return false;
       }
     }
     return true;

@@ -63,12 +63,12 @@ class DiffuseStartGradient {
     for (Index t = last; t >= segment.first; --t) {
       const Index count = segment.measures(t) && model.read(t) ? model.sensor.count() : 0;
       Eigen::Map<MatrixX<Scalar>> innovations(tape_.gains(t).innovation, columns_, count);
-      innovations = times(posterior.transpose(), innovations);
+      innovations = times<Scalar>(posterior.transpose(), innovations);
       if (needs_means_) {
         const Change& change = changes_.data()[t - segment.first];
         to_posterior_means(t, change.unobserved, start, all_observed && count == 0 && t < last,
                            model, out);
-        start = times(change.earlier, start), all_observed &= !change.loses_directions;
+        start = times<Scalar>(change.earlier, start), all_observed &= !change.loses_directions;
       }
       if (t < last || !r_and_N) {
         sweep_.sweep(t, t + 1, segment, model, tape_, out);
@@ -96,7 +96,7 @@ class DiffuseStartGradient {
                           const Outputs<Scalar>& out) {
     const Index f = unobserved.size(), q = start.rows() - f;
     Eigen::Map<MatrixX<Scalar>> means(tape_.mean(t), space_.rows(), columns_);
-    MatrixX<Scalar> combined = times(means.middleCols(1, q), start.topRows(q));
+    MatrixX<Scalar> combined = times<Scalar>(means.middleCols(1, q), start.topRows(q));
     combined.col(0) += means.col(0);
     if (f > 0 && !in_leading_gap)
       combined += unobserved.basis.times_values(start.bottomRows(f), space_.rows());
@@ -110,7 +110,7 @@ class DiffuseStartGradient {
     const auto change = next.map_to(
         TrackedMatrix<Scalar>::transition_product(model.transition(t).model_F, unobserved.basis),
         nullptr, true);
-    MatrixX<Scalar> cross = times(start.bottomRows(f), sweep_.r.topRows(p_.n).transpose());
+    MatrixX<Scalar> cross = times<Scalar>(start.bottomRows(f), sweep_.r.topRows(p_.n).transpose());
     for (Index j = 0; j < next.size(); ++j) {
       auto column = cross.col(next.pivot(j));
       for (Index k = 0; k < f; ++k) column[k] = -change.kept(k, j).value;
@@ -122,21 +122,18 @@ class DiffuseStartGradient {
         unobserved.basis.times_values(cross, p_.n);
   }
 
-  KALMIX_NOINLINE static MatrixX<Scalar> times(const MatrixX<Scalar>& A, const MatrixX<Scalar>& B) {
-    return A * B;
-  }
-
   /// In the fast phase, u's share B B' was part of P. Given that phase's data, the standard normals
   /// behind B have mean B' r and covariance C = I - B' N B; given u, N becomes N + N B inv(C) B' N.
   /// False if C has cancelled, because those data say far more about u than the earlier ones.
   bool join(const BackwardState<Scalar>& r_and_N, MatrixX<Scalar>& posterior) {
     const Index n = p_.n, q = last_.observed();
     const MatrixX<Scalar> root = posterior.block(1, 1, q, q),
-                          B = q > 0 ? times(last_.A.topRows(n), root) : MatrixX<Scalar>(n, 0),
+                          B = q > 0 ? times<Scalar>(last_.A.topRows(n), root)
+                                    : MatrixX<Scalar>(n, 0),
                           Bt = B.transpose();
-    MatrixX<Scalar> BtN = times(Bt, r_and_N.N), shrink(q, q),
+    MatrixX<Scalar> BtN = times<Scalar>(Bt, r_and_N.N), shrink(q, q),
                     r_columns = MatrixX<Scalar>::Zero(n, q);
-    const MatrixX<Scalar> C = MatrixX<Scalar>::Identity(q, q) - times(BtN, B);
+    const MatrixX<Scalar> C = MatrixX<Scalar>::Identity(q, q) - times<Scalar>(BtN, B);
     Ldl<Scalar> factor;
     factor.compute(q, C).root(shrink);
     if (q > 0 && !(factor.pivot.minCoeff() >= tolerance::least_share)) return false;
@@ -147,11 +144,11 @@ class DiffuseStartGradient {
       for (Index k = 0; k < factor.rank; ++k)
         r_columns(i, k) = -column[k] / std::sqrt(factor.pivot[k]);
     }
-    posterior.col(0).segment(1, q) += times(root, times(Bt, r_and_N.r)).col(0);
-    posterior.block(1, 1, q, q) = times(root, shrink);
+    posterior.col(0).segment(1, q) += times<Scalar>(root, times<Scalar>(Bt, r_and_N.r)).col(0);
+    posterior.block(1, 1, q, q) = times<Scalar>(root, shrink);
     sweep_.r.col(0).head(n) = r_and_N.r;
     sweep_.r.block(0, 1, n, q) = r_columns;
-    sweep_.N.topLeftCorner(n, n) = r_and_N.N + times(r_columns, r_columns.transpose());
+    sweep_.N.topLeftCorner(n, n) = r_and_N.N + times<Scalar>(r_columns, r_columns.transpose());
     return true;
   }
 

@@ -37,7 +37,8 @@ class GradientSweep {
         dF_(N),
         dW_(N) {}
 
-  KALMIX_COLD void begin(Index columns = 1) {
+  void begin(const BackwardState<Scalar>& /*later*/) { begin(1); }
+  KALMIX_COLD void begin(Index columns) {
     r.setZero(space_.rows(), columns), smoothed_ = later_ = r, N.setZero(), PN_.setZero();
     u_.resize(p_.m, columns), cross_.resize(space_.rows(), p_.m);
     dR_.resize(p_.m, p_.m), dH_.resize(space_.rows(), p_.m);

@@ -18,7 +18,18 @@ class Columns {
   KALMIX_INLINE Scalar* col(Index j) { return entries_.data() + j * space_.rows(); }
   KALMIX_INLINE const Scalar* col(Index j) const { return entries_.data() + j * space_.rows(); }
   Scalar& operator()(Index i, Index j) { return col(j)[i]; }
+  const Scalar& operator()(Index i, Index j) const { return col(j)[i]; }
   View view() { return View(col(0), rows(), cols_, Eigen::OuterStride<>(space_.rows())); }
+
+  KALMIX_NOINLINE MatrixX<Scalar> block(Index i, Index j, Index rows, Index cols) const {
+    MatrixX<Scalar> part(rows, cols);
+    for (Index k = 0; k < cols; ++k) std::copy_n(col(j + k) + i, rows, part.data() + k * rows);
+    return part;
+  }
+  KALMIX_NOINLINE void set_block(Index i, Index j, const MatrixX<Scalar>& part) {
+    for (Index k = 0; k < part.cols(); ++k)
+      std::copy_n(part.data() + k * part.rows(), part.rows(), col(j + k) + i);
+  }
 
   /// The entries are then undefined, padding included. The first columns stay if `rows` does.
   KALMIX_INLINE void resize(Index rows, Index cols) {
@@ -66,5 +77,11 @@ class Columns {
   Index cols_ = 0;
   VectorX<Scalar> entries_;
 };
+
+/// A B, for matrices that are not padded and are multiplied once in a series.
+template <class Scalar>
+KALMIX_NOINLINE MatrixX<Scalar> times(const MatrixX<Scalar>& A, const MatrixX<Scalar>& B) {
+  return A * B;
+}
 
 }  // namespace kalmix::detail

@@ -54,4 +54,12 @@ class Space {
   Index n_;
 };
 
+/// A with rows of zeros added, up to `rows`.
+template <class Scalar>
+KALMIX_NOINLINE MatrixX<Scalar> padded(const MatrixX<Scalar>& A, Index rows) {
+  MatrixX<Scalar> B = MatrixX<Scalar>::Zero(rows, A.cols());
+  for (Index j = 0; j < A.cols(); ++j) std::copy_n(&A(0, j), A.rows(), &B(0, j));
+  return B;
+}
+
 }  // namespace kalmix::detail

@@ -13,7 +13,7 @@ template <class Scalar>
 struct FastPhase {
   virtual ~FastPhase() = default;
 
-  /// Filters from `belief` to the end of the series, and leaves the last state in it.
+  /// Filters from `belief` to the end of the segment, and leaves the last state in it.
   /// `whole_tape` keeps every step on the tape, for series that share these gains.
   virtual Outcome forward(const Segment& segment, Belief<Scalar>& belief,
                           LogLikelihood<Scalar>& likelihood, const Outputs<Scalar>& out,
@@ -35,7 +35,7 @@ class FastPhaseIn final : public FastPhase<typename Form::Scalar> {
 
   Outcome forward(const Segment& segment, Belief<Scalar>& belief, LogLikelihood<Scalar>& likelihood,
                   const Outputs<Scalar>& out, bool whole_tape) override {
-    const Index steps = task_.problem.steps;
+    const Index steps = segment.end;
     const bool goes_back = task_.job != Job::filter;
     if (const Status status = load(pass_.form, belief); status != Status::ok) {
       return {status, segment.first};
@@ -85,7 +85,7 @@ class FastPhaseIn final : public FastPhase<typename Form::Scalar> {
   KALMIX_COLD Outcome sweep_back(std::optional<Sweep>& sweep, BackwardState<Scalar>& r_and_N,
                                  const Outputs<Scalar>& out) {
     if (!sweep) sweep.emplace(pass_.form.space, task_);
-    sweep->begin();
+    sweep->begin(r_and_N);
     const auto record = [this](Pass& pass, const Block& block) {
       return filter(pass, block.first, block.end, {}, &tapes_[block.side]);
     };
@@ -94,7 +94,7 @@ class FastPhaseIn final : public FastPhase<typename Form::Scalar> {
                           out);
     };
     const Outcome outcome =
-        checkpoints_.reverse(task_, pass_, out, task_.problem.steps, true, record, go_back);
+        checkpoints_.reverse(task_, pass_, out, pass_.segment.end, true, record, go_back);
     sweep->end(r_and_N);
     return outcome;
   }

@@ -125,10 +125,10 @@ struct Task {
   }
 };
 
-/// The steps of one series from `first` on. If `filtered_start`, the start belongs after the update
-/// at step `first`, which may then be -1.
+/// The steps of one series from `first` up to `end`. If `filtered_start`, the start belongs after
+/// the update at step `first`, which may then be -1.
 struct Segment {
-  Index series = 0, first = 0;
+  Index series = 0, first = 0, end = 0;
   bool filtered_start = false;
 
   KALMIX_INLINE bool measures(Index t) const { return t > first || !filtered_start; }

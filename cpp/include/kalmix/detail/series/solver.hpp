@@ -3,8 +3,7 @@
 
 #include <memory>
 
-#include "kalmix/detail/series/fast_phase.hpp"
-#include "kalmix/detail/series/square_root_phase.hpp"
+#include "kalmix/detail/series/dormant_stretch.hpp"
 
 namespace kalmix::detail {
 
@@ -60,23 +59,29 @@ class Solver {
   }
 
   /// Loads the start and runs the square-root phase, if one is needed or must last to step
-  /// `root_until`. `segment` is then what is left for the fast phase.
+  /// `root_until`. Dormant stretches may divide that
+  /// phase. `segment` is then what is left for the fast phase.
   KALMIX_NOINLINE Outcome begin(Index series, Index root_until = -1) {
     const Problem<Scalar>& p = task_.problem;
     out = outputs_.of(series);
     clear_sums();
-    segment = {series, p.predict_first ? -1 : 0, p.predict_first || p.filtered_start};
-    likelihood = {};
+    segment = {series, p.predict_first ? -1 : 0, p.steps, p.predict_first || p.filtered_start};
+    likelihood = {}, stretch_count_ = 0;
     belief.read(p.n, p.x0.at(series, 0), p.P0.at(series, 0), p.is_root, p.diffuse.at(series, 0),
                 p.rounding.at(series, 0));
     has_square_root_phase_ =
         p.diffuse || root_until >= 0 || (task_.guarded && p.is_root && needs_root(segment.first));
     if (!has_square_root_phase_) return {};
-    if (!square_root_phase_) square_root_phase_ = std::make_unique<SquareRootPhase<Scalar>>(task_);
-    const Outcome outcome =
-        square_root_phase_->forward(segment, root_until, belief, likelihood, forward_outputs());
-    segment = {series, square_root_phase_->last(), true};
-    return outcome;
+    for (;;) {
+      if (!square_root_phase_)
+        square_root_phase_ = std::make_unique<SquareRootPhase<Scalar>>(task_);
+      Outcome outcome = square_root_phase_->forward(segment, root_until, may_add_stretch(), belief,
+                                                    likelihood, forward_outputs());
+      segment = {series, square_root_phase_->last(), p.steps, true};
+      if (!outcome.ok() || !square_root_phase_->wakes()) return outcome;
+      if (outcome = filter_dormant_stretch(*square_root_phase_->wakes()); !outcome.ok())
+        return outcome;
+    }
   }
 
   bool has_fast_phase() const {
@@ -89,13 +94,10 @@ class Solver {
     belief.write(out.end_mean.data, out.end_root.data, out.end_diffuse.data, out.end_rounding.data);
     // A forecast or a later piece starts from the last P, which no later update has tested.
     const Index last = task_.problem.steps - 1;
-    if (task_.guarded && out.end_root && !belief.is_root &&
-        belief.least_share() < tolerance::least_share && needs_root(last))
-      return {Status::imprecise, last};
+    if (task_.guarded && out.end_root && is_blurred(last)) return {Status::imprecise, last};
     if (out.loglik) *out.loglik.data = likelihood.value();
     if (task_.job == Job::filter) return {};
-    if (has_square_root_phase_)
-      return square_root_phase_->backward(has_fast_phase() ? &r_and_N : nullptr, out);
+    if (has_square_root_phase_) return back_over_square_root_phases();
     for (Index i = 0, n = task_.problem.n; i < n; ++i) {
       if (out.dx0) out.dx0[0][i] = r_and_N.r[i];
       for (Index j = 0; out.dP0 && j < n; ++j)
@@ -115,12 +117,50 @@ class Solver {
   FastPhase<Scalar>* clean_fast_phase() const {
     const bool clean = out.report[0][report_status] == 0 &&
                        out.report[0][report_form] == static_cast<int>(FormName::covariance);
-    return clean && has_fast_phase() ? fast_phases_[0].get() : nullptr;
+    return clean && has_fast_phase() && stretch_count_ == 0 ? fast_phases_[0].get() : nullptr;
   }
 
  private:
   Outputs<Scalar> forward_outputs() const {
     return task_.job == Job::filter ? out : out.without_moments();
+  }
+
+  /// Each stretch keeps its own record. One that ends with a new direction leaves fewer, so n
+  /// serve.
+  bool may_add_stretch() const {
+    const bool moments_only = task_.job == Job::smooth && !out.lag_cov && !out.cov_sum;
+    return task_.guarded && (task_.job == Job::filter || moments_only) &&
+           stretch_count_ < task_.problem.n;
+  }
+
+  /// Filters up to step `end` in covariance form, and makes room for another square-root phase.
+  Outcome filter_dormant_stretch(Index end) {
+    if (stretch_count_ == static_cast<Index>(stretches_.size()))
+      stretches_.push_back({make_fast_phase_(task_, FormName::covariance), nullptr});
+    DormantStretch<Scalar>& stretch = stretches_.data()[stretch_count_++];
+    stretch.before.swap(square_root_phase_);
+    const Outcome outcome = stretch.forward({segment.series, segment.first, end, true}, belief,
+                                            likelihood, forward_outputs());
+    if (!outcome.ok()) return outcome;
+    belief.as(true);
+    if (is_blurred(end - 1)) return {Status::imprecise, end - 1};
+    segment.first = end - 1;
+    return {};
+  }
+
+  Outcome back_over_square_root_phases() {
+    SquareRootPhase<Scalar>* later = square_root_phase_.get();
+    Outcome outcome = later->backward(has_fast_phase() ? &r_and_N : nullptr, out);
+    for (Index k = stretch_count_ - 1; k >= 0 && outcome.ok(); --k) {
+      outcome = stretches_.data()[k].backward(*later, out);
+      later = stretches_.data()[k].before.get();
+    }
+    return outcome;
+  }
+
+  /// Whether the belief at step t is a P whose root, which has just been taken, has lost digits.
+  bool is_blurred(Index t) {
+    return !belief.is_root && belief.least_share() < tolerance::least_share && needs_root(t);
   }
 
   /// Whether a gradient's square-root phase has outlasted an ordinary diffuse start. Its sweep has
@@ -173,7 +213,9 @@ class Solver {
   bool has_square_root_phase_ = false;
   std::unique_ptr<SeriesModel<Scalar>> model_;
   Ldl<Scalar> factor_;
-  std::unique_ptr<SquareRootPhase<Scalar>> square_root_phase_;
+  std::unique_ptr<SquareRootPhase<Scalar>> square_root_phase_;  ///< The last one.
+  std::vector<DormantStretch<Scalar>> stretches_;
+  Index stretch_count_ = 0;  ///< How many of those this series has.
   std::unique_ptr<FastPhase<Scalar>> fast_phases_[static_cast<int>(FormName::sqrt)];
 };
 

@@ -4,6 +4,7 @@
 
 #include <vector>
 
+#include "kalmix/detail/diffuse/dormant.hpp"
 #include "kalmix/detail/gradient/diffuse_start.hpp"
 #include "kalmix/detail/series/checkpoints.hpp"
 #include "kalmix/detail/series/forward_pass.hpp"
@@ -19,12 +20,16 @@ class SquareRootPhase {
   /// The last step that `forward` took.
   Index last() const { return last_; }
   bool reached_end() const { return last_ == task_.problem.steps - 1; }
+  /// If it has left a dormant diffuse part, the step at which that wakes.
+  std::optional<Index> wakes() const { return wakes_; }
 
   /// Filters from `belief` at least up to step `root_until`, and on until a covariance can stand
-  /// for the state, which it leaves in `belief`.
-  KALMIX_NOINLINE Outcome forward(const Segment& segment, Index root_until, Belief<Scalar>& belief,
-                                  LogLikelihood<Scalar>& likelihood, const Outputs<Scalar>& out) {
-    may_delay_collapse_ = true;
+  /// for the state, which it leaves in `belief`. If `leaves_dormant`, it may do so beside a dormant
+  /// diffuse part.
+  KALMIX_NOINLINE Outcome forward(const Segment& segment, Index root_until, bool leaves_dormant,
+                                  Belief<Scalar>& belief, LogLikelihood<Scalar>& likelihood,
+                                  const Outputs<Scalar>& out) {
+    may_delay_collapse_ = true, leaves_dormant_ = leaves_dormant, wakes_.reset();
     for (std::optional<Index> earliest = segment.first; earliest;) {
       earliest_collapse_ = *earliest;
       pass_.begin(segment, likelihood, out);
@@ -63,12 +68,18 @@ class SquareRootPhase {
         const bool stored_by_fast_phase = r_and_N && t == last_;
         smoother_->step(t, recorded(t - block.first, block.side), out, !stored_by_fast_phase,
                         t != earliest);
+        first_side_ = block.side;
         if (smoother_->overflowed()) return {Status::overflow, t};
       }
       return {};
     };
     collapsed_variances_.resize(0);  // The blocks that are filtered again note nothing.
     return checkpoints_.reverse(task_, pass_, out, last_ + 1, on_record_, record, smooth);
+  }
+
+  /// After `backward`, fills r and N for the dormant stretch that led into this phase.
+  void hand_back(BackwardState<Scalar>& r_and_N) {
+    smoother_->end(recorded(0, first_side_), r_and_N);
   }
 
  private:
@@ -89,6 +100,7 @@ class SquareRootPhase {
     if (delayed) form.augment_with_prior();
     checkpoints_.begin(first, block_length(p.steps, FilteredStep<Scalar>::bytes(p.n)));
     collapsed_variances_.setZero(goes_back ? p.n : 0), note_collapse();
+    waking_ = first;
     for (last_ = first;; ++last_) {
       if (goes_back && checkpoints_.place(last_) == 0) {
         checkpoints_.save(pass_);
@@ -112,9 +124,23 @@ class SquareRootPhase {
       if (may_delay_collapse_ && last_ >= std::max<Index>(earliest_collapse_, 0) &&
           collapsed_too_soon())
         return {{}, 2 * last_ + tolerance::retry_margin};
-      if (reached_end() || (last_ >= root_until && form.diffuse_size() == 0 && !ill_conditioned()))
-        return {};
+      if (reached_end()) return {};
+      if (last_ < root_until || form.state.diffuse.observed() > 0) continue;
+      if (form.diffuse_size() == 0 ? !ill_conditioned() : falls_dormant(out)) return {};
     }
+  }
+
+  /// Whether w is dormant for long enough to leave the rest to a fast form. If so, sets `wakes_`.
+  bool falls_dormant(const Outputs<Scalar>& out) {
+    if (!leaves_dormant_) return false;
+    // The variance of a missing component's innovation would be infinite.
+    if (last_ >= waking_)
+      waking_ =
+          waking_step(task_.problem, pass_.segment.series, last_,
+                      pass_.form.state.diffuse.unobserved, static_cast<bool>(out.innovation_cov));
+    if (waking_ - last_ <= tuning::least_dormant_steps || ill_conditioned()) return false;
+    wakes_ = waking_;
+    return true;
   }
 
   /// The gradient's sweep needs the augmented filter throughout, so it collapses only at the end.
@@ -196,7 +222,10 @@ class SquareRootPhase {
   const Index steps_between_interrupts_ = 1 + task_.chunk() / tuning::square_root_cost;
   Pass pass_;
   Index last_ = 0, earliest_collapse_ = 0;
-  bool may_delay_collapse_ = true;
+  Index waking_ = 0;  ///< w is known to be dormant before this step.
+  std::optional<Index> wakes_;
+  int first_side_ = 0;  ///< The thread that has smoothed the first block.
+  bool may_delay_collapse_ = true, leaves_dormant_ = false;
   bool on_record_ = false;  ///< Whether `records_` has the block of the last step.
   /// Each state's largest variance at the start or just after a collapse. Empty for a filter.
   VectorX<RealOf<Scalar>> collapsed_variances_;

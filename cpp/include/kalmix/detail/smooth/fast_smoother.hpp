@@ -1,12 +1,11 @@
 // The fast smoother: one sweep back over a tape, with the recursion for r and N.
 #pragma once
 
+#include <optional>
+
 #include "kalmix/detail/fast/convergence.hpp"
 #include "kalmix/detail/fast/lag_states.hpp"
-#include "kalmix/detail/series/series_model.hpp"
-#include "kalmix/detail/series/store.hpp"
-#include "kalmix/detail/series/tape.hpp"
-#include "kalmix/detail/smooth/recursion.hpp"
+#include "kalmix/detail/smooth/dormant_sweep.hpp"
 
 namespace kalmix::detail {
 
@@ -26,11 +25,16 @@ class FastSmoother {
         work_(N_),
         recent_N_(decltype(recent_N_)::Zero(space.rows())) {}
 
-  void begin() {
+  /// Starts from 0, or for a dormant stretch from what the `later` steps have left.
+  void begin(const BackwardState<Scalar>& later) {
     r_.setZero(), N_.setZero(), recent_N_.setZero(), convergence_.restart(), exact_ = false;
+    dormant_.reset();
+    if (later.dormant)
+      later.get(space_.rows(), r_.data(), N_.data()), dormant_.emplace(space_, *later.dormant);
   }
-  void end(BackwardState<Scalar>& r_and_N) const {
+  void end(BackwardState<Scalar>& r_and_N) {
     r_and_N.set(space_.n(), space_.rows(), r_.data(), N_.data());
+    if (dormant_) dormant_->end();
   }
 
   /// Smooths the steps from `end` - 1 down to `first`.
@@ -38,7 +42,7 @@ class FastSmoother {
                                 SeriesModel<Scalar>& model, Tape<Scalar>& tape,
                                 const Outputs<Scalar>& out) {
     const auto space = space_;
-    const Index last = task_.problem.steps - 1;
+    const Index last = segment.end - 1;
     // The two fast paths of this sweep need `cov_` to last from one step to the next.
     const bool moments_only = out.asks_only(Written::backward, {});
     bool frozen = false;
@@ -59,6 +63,7 @@ class FastSmoother {
         if (out.lag_cov) store_lag_cov(out.lag_cov[t], transition, P);
         r_before_transition(space, r_.data(), model.adjoint(), mean_.data());
         if (!frozen) N_before_transition(space, N_.data(), model.adjoint(), work_.data());
+        if (KALMIX_UNLIKELY(dormant_)) dormant_->back_over_transition(model.adjoint());
       }
       model.read(t);
       const Sensor<Scalar>& sensor = model.sensor;
@@ -68,13 +73,20 @@ class FastSmoother {
         exact_ |= sensor.has_exact();
         if (const Status status = smooth_cov(P, copies); status != Status::ok) return {status, t};
       }
-      store_smoothed(space, out, t, Moments<Scalar>{mean_.data(), cov_.data()});
+      const Moments<Scalar> smoothed{mean_.data(), cov_.data()};
+      if (KALMIX_UNLIKELY(dormant_)) {
+        if (!dormant_->store_step(out, t, smoothed, P, amplification_))
+          return {Status::imprecise, t};
+      } else {
+        store_smoothed(space, out, t, smoothed);
+      }
       if (!segment.measures(t)) break;
       const Gains<Scalar> gains = tape.gains(t);
       for (Index s = sensor.count() - 1; s >= 0; --s) {
         const Scalar *h = sensor.row(s), *k = gains.gain + s * space.rows();
         r_before_update(space, r_.data(), h, k, gains.weight[s], gains.innovation[s]);
         if (!frozen) N_before_update(space, N_.data(), h, k, gains.weight[s], mean_.data());
+        if (KALMIX_UNLIKELY(dormant_)) dormant_->back_over_update(h, k);
       }
     }
     return is_finite(sum(space, r_.data())) ? Outcome{} : Outcome{Status::overflow, first};
@@ -103,6 +115,7 @@ class FastSmoother {
           std::max(Real(tolerance::rounding_memory) * recent_N_[i], real_part(N_.data()[i * next]));
       amplification += real_part(P[i * next]) * recent_N_[i];
     }
+    amplification_ = amplification;
     for (Index i = 0; i < n; ++i) {
       margin = std::min(
           margin, real_part(cov[i * next]) * most_loss - amplification * real_part(P[i * next]));
@@ -147,6 +160,8 @@ class FastSmoother {
   MatrixX<Scalar> FP_;
   LagStates<Scalar> lags_;
   Convergence<Scalar> convergence_;
+  std::optional<DormantSweep<Space>> dormant_;
+  Real amplification_ = 1;  ///< Of the last `smooth_cov`.
   bool exact_ = false;
 };
 

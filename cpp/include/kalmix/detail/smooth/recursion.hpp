@@ -9,11 +9,15 @@
 
 namespace kalmix::detail {
 
+template <class Scalar>
+struct DormantState;
+
 /// r and N at the step where one phase of a series ends and the next begins; not padded.
 template <class Scalar>
 struct BackwardState {
   VectorX<Scalar> r;
   MatrixX<Scalar> N;
+  DormantState<Scalar>* dormant = nullptr;  ///< Null unless the fast phase is a dormant stretch.
 
   KALMIX_NOINLINE void set(Index n, Index rows, const Scalar* padded_r, const Scalar* padded_N) {
     r.resize(n), N.resize(n, n);
@@ -21,6 +25,11 @@ struct BackwardState {
       r[j] = padded_r[j];
       for (Index i = 0; i < n; ++i) N(i, j) = padded_N[j * rows + i];
     }
+  }
+
+  KALMIX_NOINLINE void get(Index rows, Scalar* padded_r, Scalar* padded_N) const {
+    std::copy_n(r.data(), r.size(), padded_r);
+    for (Index j = 0; j < r.size(); ++j) std::copy_n(&N(0, j), r.size(), padded_N + j * rows);
   }
 };
 

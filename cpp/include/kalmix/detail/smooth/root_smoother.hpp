@@ -5,9 +5,7 @@
 #pragma once
 
 #include "kalmix/detail/forms/diffuse.hpp"
-#include "kalmix/detail/series/store.hpp"
-#include "kalmix/detail/smooth/never_observed.hpp"
-#include "kalmix/detail/smooth/recursion.hpp"
+#include "kalmix/detail/smooth/handover.hpp"
 
 namespace kalmix::detail {
 
@@ -66,15 +64,20 @@ class RootSmoother {
     later_.resize(0, 0), spare_columns_ = 0;
   }
 
-  /// Starts where the fast smoother has ended: e has mean L' r and covariance I - L' N L.
+  /// Starts where the fast smoother has ended.
   void begin(const DiffuseForm<Scalar>& form, const BackwardState<Scalar>& r_and_N) {
-    const Index n = p_.n;
-    const MatrixX<Scalar> L = form.state.conditional.state.L.topLeftCorner(n, n), Lt = L.adjoint();
-    mean_.set_zero(n, 1), root_.set_zero(n, n);
-    std::copy_n(times(Lt, r_and_N.r).data(), n, mean_.col(0));
-    const MatrixX<Scalar> cov = MatrixX<Scalar>::Identity(n, n) - times(Lt, times(r_and_N.N, L));
-    never_observed_ = {}, later_.resize(0, 0), spare_columns_ = 0;
-    Ldl<Scalar>().compute(n, cov).root(root_);
+    from_r_and_N<Scalar>(form.state.conditional.state.L.topLeftCorner(p_.n, p_.n), r_and_N, mean_,
+                         root_);
+    never_observed_ = r_and_N.dormant ? r_and_N.dormant->never_observed : NeverObserved<Scalar>{};
+    later_.resize(0, 0), spare_columns_ = 0;
+  }
+
+  /// Hands the `first` step, at which it has ended, to the dormant stretch before.
+  void end(const FilteredStep<Scalar>& first, BackwardState<Scalar>& r_and_N) {
+    const Index unobserved = first.unobserved.size();
+    to_r_and_N(first.readout, unobserved, mean_, root_, r_and_N);
+    r_and_N.dormant->never_observed = never_observed_;
+    if (improper()) r_and_N.dormant->infinite = never_observed_.directions(first.unobserved, p_.n);
   }
 
   /// Whether the data have left some of the state diffuse.
@@ -117,10 +120,6 @@ class RootSmoother {
   }
 
  private:
-  KALMIX_NOINLINE static MatrixX<Scalar> times(const MatrixX<Scalar>& A, const MatrixX<Scalar>& B) {
-    return A * B;
-  }
-
   /// Each step's noise widens the root. It is made square again only when the spare columns have
   /// cost the products about as much as that will.
   void narrow_root() {
