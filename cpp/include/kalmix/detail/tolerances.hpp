@@ -294,6 +294,12 @@ inline constexpr int many_sensors = 16, sensors_per_state = 4;
 /// Convergence is first tested after this many steps with no gap. Sooner it rarely has come, and
 /// data with frequent gaps would pay for the test again and again.
 inline constexpr int first_convergence_check = 32;
+/// A diffuse start is not easy if it takes more than this many steps for each state: enough for a
+/// season to be seen through gaps.
+inline constexpr int easy_steps_per_state = 4;
+/// Nor is it if a backward pass would need a tape of more than this many bytes, which some 180
+/// seasons fill.
+inline constexpr long easy_start_bytes = 96 << 20;
 /// A diffuse part that is dormant for more than this many steps pays for two more phases.
 inline constexpr int least_dormant_steps = 32;
 /// A block that is filtered again for a backward pass fills about this much of the second cache.

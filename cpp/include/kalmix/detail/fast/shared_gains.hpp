@@ -88,7 +88,8 @@ class SharedGains final : public GroupPhase {
     for (int l = 0; l < Lanes::count; ++l) {
       double total = squares[l];
       for (Index i = 0; i < n(); ++i) total += x[i][l];
-      if (!gains_.usable || !is_finite(total)) group.fail(l);
+      const bool in_step = group[l].segment.first == leader_.segment.first;
+      if (!gains_.usable || !in_step || !is_finite(total)) group.fail(l);
       if (!group.live(l)) continue;
       Solver<double>& solver = group[l];
       for (Index i = 0; i < n(); ++i) solver.belief.mean[i] = x[i][l];

@@ -8,10 +8,10 @@
 // part of the noise. When w is gone too, the plain square-root form is left.
 #pragma once
 
+#include "kalmix/detail/diffuse/collapse.hpp"
 #include "kalmix/detail/forms/belief.hpp"
 #include "kalmix/detail/forms/square_root.hpp"
 #include "kalmix/detail/smooth/link.hpp"
-#include "kalmix/detail/step/guards.hpp"
 
 namespace kalmix::detail {
 
@@ -27,9 +27,7 @@ class DiffuseForm {
   struct State {
     SquareRootForm<Space> conditional;  ///< The filter, given u.
     DiffusePart<Scalar> diffuse;
-    /// The sum of |h|^2 / S over this step's observations, for the conditional filter's S.
-    VectorX<Real> information_diagonal;
-    Real variance_ratio = infinity<Scalar>;  ///< At the last call of `can_collapse`.
+    CollapseTest<Scalar> collapse;
     BackwardLink<Scalar> link{};
     bool had_zero_variance =
         false;  ///< Whether the conditional filter has skipped an exact observation.
@@ -46,7 +44,7 @@ class DiffuseForm {
 
   explicit DiffuseForm(const Space& in)
       : space(in),
-        state{SquareRootForm<Space>(in), {}, VectorX<Real>::Zero(in.n())},
+        state{SquareRootForm<Space>(in), {}, {VectorX<Real>::Zero(in.n())}},
         gain(in.vector()),
         mean_(in.vector()),
         cov_(in.matrix()) {}
@@ -58,8 +56,7 @@ class DiffuseForm {
     MatrixX<Scalar>& A = state.diffuse.A;
     A.setZero(space.rows(), A.cols());
     for (Index j = 0; j < A.cols(); ++j) std::copy_n(&belief.diffuse.A(0, j), space.n(), &A(0, j));
-    state.information_diagonal.setZero();
-    state.variance_ratio = infinity<Scalar>;
+    state.collapse.restart(space.n());
     state.since_new_direction = 0, state.had_zero_variance = false;
     return detail::load(state.conditional, belief);
   }
@@ -98,7 +95,7 @@ class DiffuseForm {
       BasisChange<Scalar> change = state.diffuse.unobserved.predict(transition.model_F, linked);
       if (linked) state.link.after_transition(change);
     }
-    state.information_diagonal.setZero();
+    state.collapse.information_diagonal.setZero();
     return Status::ok;
   }
 
@@ -143,23 +140,13 @@ class DiffuseForm {
     return v;
   }
 
-  /// Whether collapsing now loses no digits: the state's variances are no longer far above those of
-  /// the innovations, or have stopped falling at a level that is safe. While w is left, this waits
-  /// n observations for a new direction before it goes on without.
+  /// Whether collapsing now loses no digits. While w is left, this waits n observations for a new
+  /// direction before it goes on without.
   bool can_collapse(const Real* driving_noise) {
     const bool waits =
         state.diffuse.unobserved.size() > 0 && state.since_new_direction <= space.n();
-    if (state.diffuse.observed() == 0 || waits || (state.information_diagonal.array() == 0).all())
-      return false;
-    const Scalar* cov = finite_moments(true).cov;
-    Real variance_ratio = 0;
-    for (Index i = 0; i < space.n(); ++i)
-      variance_ratio += state.information_diagonal[i] * real_part(cov[i * (space.rows() + 1)]);
-    const Real before = std::exchange(state.variance_ratio, variance_ratio);
-    const bool stalled = variance_ratio <= tolerance::most_cancellation / tolerance::hysteresis &&
-                         variance_ratio > tolerance::stalled_variance_ratio * before;
-    return (variance_ratio <= tolerance::easy_variance_ratio || stalled) &&
-           !is_ill_conditioned(factor_, space.n(), space.rows(), cov, driving_noise);
+    return state.diffuse.observed() > 0 && !waits && state.collapse.has_measured() &&
+           state.collapse.passes(finite_moments(true).cov, space.rows(), driving_noise, factor_);
   }
 
   /// x = x + A E(u) and P = P + A cov(u) A', after which u is empty.
@@ -174,7 +161,7 @@ class DiffuseForm {
     state.conditional.add_to_cov(columns_.data(), q, to_link);
     if (linked) state.link.after_reduction(q);
     diffuse.A.resize(space.rows(), 0), diffuse.information.clear();
-    state.variance_ratio = infinity<Scalar>;
+    state.collapse.variance_ratio = infinity<Scalar>;
   }
 
   /// The results lie in workspace, and last until the form is next used.
@@ -257,12 +244,8 @@ class DiffuseForm {
       if (conditional_innovation_.variance > tolerance::strong_update * r)
         state.conditional.refine(&A(0, j), h, r * conditional_innovation_.weight * hA_[j]);
     }
-    constexpr Real most = std::numeric_limits<Real>::max();
-    const Real weight =
-        conditional_innovation_.variance > 0 ? conditional_innovation_.weight : most;
-    for (Index i = 0; i < space.n(); ++i)
-      state.information_diagonal[i] =
-          std::min(state.information_diagonal[i] + abs2(h[i]) * weight, most);
+    state.collapse.add(h, conditional_innovation_.variance > 0 ? conditional_innovation_.weight
+                                                               : std::numeric_limits<Real>::max());
   }
 
   /// A = F A, in which an entry that cancels to rounding is exactly zero.

@@ -57,7 +57,8 @@ class DiffuseStartGradient {
     posterior.block(1, 0, q, 1) = last_.information.mean();
     posterior.block(1, 1, q, q) = last_.information.root();
     sweep_.begin(columns_);
-    if (r_and_N && !join(*r_and_N, posterior)) return {Status::imprecise, last};
+    if (r_and_N && !back_over_collapse(last_.A, *r_and_N, posterior, sweep_.r, sweep_.N))
+      return {Status::imprecise, last};
     MatrixX<Scalar> start = posterior.middleRows(1, last_.size());  // (u, w) at step t.
     bool all_observed = last_.unobserved.size() == 0;
     for (Index t = last; t >= segment.first; --t) {
@@ -120,36 +121,6 @@ class DiffuseStartGradient {
     }
     Eigen::Map<MatrixX<Scalar>>(out.dF[model.entry(t)], p_.n, p_.n) +=
         unobserved.basis.times_values(cross, p_.n);
-  }
-
-  /// In the fast phase, u's share B B' was part of P. Given that phase's data, the standard normals
-  /// behind B have mean B' r and covariance C = I - B' N B; given u, N becomes N + N B inv(C) B' N.
-  /// False if C has cancelled, because those data say far more about u than the earlier ones.
-  bool join(const BackwardState<Scalar>& r_and_N, MatrixX<Scalar>& posterior) {
-    const Index n = p_.n, q = last_.observed();
-    const MatrixX<Scalar> root = posterior.block(1, 1, q, q),
-                          B = q > 0 ? times<Scalar>(last_.A.topRows(n), root)
-                                    : MatrixX<Scalar>(n, 0),
-                          Bt = B.transpose();
-    MatrixX<Scalar> BtN = times<Scalar>(Bt, r_and_N.N), shrink(q, q),
-                    r_columns = MatrixX<Scalar>::Zero(n, q);
-    const MatrixX<Scalar> C = MatrixX<Scalar>::Identity(q, q) - times<Scalar>(BtN, B);
-    Ldl<Scalar> factor;
-    factor.compute(q, C).root(shrink);
-    if (q > 0 && !(factor.pivot.minCoeff() >= tolerance::least_share)) return false;
-    VectorX<Scalar> column(q);
-    for (Index i = 0; i < n; ++i) {
-      for (Index k = 0; k < q; ++k) column[k] = BtN(factor.order[k], i);
-      factor.solve_lower(column.data());
-      for (Index k = 0; k < factor.rank; ++k)
-        r_columns(i, k) = -column[k] / std::sqrt(factor.pivot[k]);
-    }
-    posterior.col(0).segment(1, q) += times<Scalar>(root, times<Scalar>(Bt, r_and_N.r)).col(0);
-    posterior.block(1, 1, q, q) = times<Scalar>(root, shrink);
-    sweep_.r.col(0).head(n) = r_and_N.r;
-    sweep_.r.block(0, 1, n, q) = r_columns;
-    sweep_.N.topLeftCorner(n, n) = r_and_N.N + times<Scalar>(r_columns, r_columns.transpose());
-    return true;
   }
 
   const Problem<Scalar>& p_;

@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "kalmix/detail/fast/easy_start.hpp"
 #include "kalmix/detail/series/dormant_stretch.hpp"
 
 namespace kalmix::detail {
@@ -69,8 +70,10 @@ class Solver {
     likelihood = {}, stretch_count_ = 0;
     belief.read(p.n, p.x0.at(series, 0), p.P0.at(series, 0), p.is_root, p.diffuse.at(series, 0),
                 p.rounding.at(series, 0));
+    has_easy_start_ = root_until < 0 && try_easy_start();
     has_square_root_phase_ =
-        p.diffuse || root_until >= 0 || (task_.guarded && p.is_root && needs_root(segment.first));
+        !has_easy_start_ &&
+        (p.diffuse || root_until >= 0 || (task_.guarded && p.is_root && needs_root(segment.first)));
     if (!has_square_root_phase_) return {};
     for (;;) {
       if (!square_root_phase_)
@@ -97,6 +100,9 @@ class Solver {
     if (task_.guarded && out.end_root && is_blurred(last)) return {Status::imprecise, last};
     if (out.loglik) *out.loglik.data = likelihood.value();
     if (task_.job == Job::filter) return {};
+    if constexpr (!is_complex<Scalar>) {
+      if (has_easy_start_) return easy_start_->backward(r_and_N, out);
+    }
     if (has_square_root_phase_) return back_over_square_root_phases();
     for (Index i = 0, n = task_.problem.n; i < n; ++i) {
       if (out.dx0) out.dx0[0][i] = r_and_N.r[i];
@@ -123,6 +129,16 @@ class Solver {
  private:
   Outputs<Scalar> forward_outputs() const {
     return task_.job == Job::filter ? out : out.without_moments();
+  }
+
+  bool try_easy_start() {
+    if constexpr (!is_complex<Scalar>) {
+      if (!task_.problem.diffuse || !easy_start_applies(task_, outputs_)) return false;
+      if (!easy_start_) easy_start_ = std::make_unique<EasyStart>(task_);
+      if (!easy_start_->forward(segment, belief, likelihood, out)) return false;
+      segment.first = easy_start_->last(), segment.filtered_start = true;
+    }
+    return !is_complex<Scalar>;
   }
 
   /// Each stretch keeps its own record. One that ends with a new direction leaves fewer, so n
@@ -210,7 +226,8 @@ class Solver {
   FormName form_;
   const Outputs<Scalar>& outputs_;
   FastPhaseMaker<Scalar> make_fast_phase_;
-  bool has_square_root_phase_ = false;
+  bool has_square_root_phase_ = false, has_easy_start_ = false;
+  std::unique_ptr<EasyStart> easy_start_;
   std::unique_ptr<SeriesModel<Scalar>> model_;
   Ldl<Scalar> factor_;
   std::unique_ptr<SquareRootPhase<Scalar>> square_root_phase_;  ///< The last one.

@@ -23,11 +23,11 @@ class FastSmoother {
         N_(space.matrix()),
         cov_(N_),
         work_(N_),
-        recent_N_(decltype(recent_N_)::Zero(space.rows())) {}
+        amplification_(space) {}
 
   /// Starts from 0, or for a dormant stretch from what the `later` steps have left.
   void begin(const BackwardState<Scalar>& later) {
-    r_.setZero(), N_.setZero(), recent_N_.setZero(), convergence_.restart(), exact_ = false;
+    r_.setZero(), N_.setZero(), amplification_.restart(), convergence_.restart(), exact_ = false;
     dormant_.reset();
     if (later.dormant)
       later.get(space_.rows(), r_.data(), N_.data()), dormant_.emplace(space_, *later.dormant);
@@ -75,7 +75,7 @@ class FastSmoother {
       }
       const Moments<Scalar> smoothed{mean_.data(), cov_.data()};
       if (KALMIX_UNLIKELY(dormant_)) {
-        if (!dormant_->store_step(out, t, smoothed, P, amplification_))
+        if (!dormant_->store_step(out, t, smoothed, P, amplification_.value))
           return {Status::imprecise, t};
       } else {
         store_smoothed(space, out, t, smoothed);
@@ -93,9 +93,8 @@ class FastSmoother {
   }
 
  private:
-  /// P - P N P. Its rounding error in a variance is about epsilon P(i, i) times the amplification,
-  /// which is the sum of P(j, j) N(j, j) with N as large as it has lately been. After an exact
-  /// observation a variance may truly vanish, so only the amplification is judged.
+  /// P - P N P. After an exact observation a variance may truly vanish, so only the amplification
+  /// is judged.
   KALMIX_INLINE Status smooth_cov(const Scalar* P, bool copies) {
     const auto& space = space_;
     const Index n = space.n(), next = space.rows() + 1;
@@ -104,23 +103,12 @@ class FastSmoother {
       if constexpr (!Space::narrow) lags_.smooth(space, work_.data(), cov_.data(), P, N_.data());
       cov_.swap(work_);
     } else {
-      multiply(space, work_.data(), N_.data(), P);
-      multiply<lower_only | subtracted>(space, cov_.data(), P, work_.data(), P);
+      smoothed_cov(space, cov_.data(), P, N_.data(), work_.data());
       mirror(space, cov_.data());
     }
     const Scalar* cov = cov_.data();
-    Real amplification = 1, margin = 0;
-    for (Index i = 0; i < n; ++i) {
-      recent_N_[i] =
-          std::max(Real(tolerance::rounding_memory) * recent_N_[i], real_part(N_.data()[i * next]));
-      amplification += real_part(P[i * next]) * recent_N_[i];
-    }
-    amplification_ = amplification;
-    for (Index i = 0; i < n; ++i) {
-      margin = std::min(
-          margin, real_part(cov[i * next]) * most_loss - amplification * real_part(P[i * next]));
-    }
-    if (KALMIX_UNLIKELY(!(margin >= 0 && amplification <= most_loss))) {
+    if (KALMIX_UNLIKELY(!amplification_.is_safe(space, P, N_.data(), cov))) {
+      const Real amplification = amplification_.value;
       if (task_.guarded && !(exact_ && amplification * amplification <= most_loss))
         return Status::imprecise;
       if (!is_finite(amplification)) return Status::overflow;
@@ -156,12 +144,11 @@ class FastSmoother {
   Task<Scalar> task_;
   typename Space::Vector r_, mean_;
   typename Space::Matrix N_, cov_, work_;
-  Eigen::Matrix<Real, Space::Rows, 1> recent_N_;
+  Amplification<Space> amplification_;
   MatrixX<Scalar> FP_;
   LagStates<Scalar> lags_;
   Convergence<Scalar> convergence_;
   std::optional<DormantSweep<Space>> dormant_;
-  Real amplification_ = 1;  ///< Of the last `smooth_cov`.
   bool exact_ = false;
 };
 

@@ -74,4 +74,47 @@ KALMIX_INLINE void N_before_transition(const Space& space, Scalar* N,
   mirror(space, N);
 }
 
+/// The lower triangle of P - P N P.
+template <class Space, class Scalar>
+KALMIX_INLINE void smoothed_cov(const Space& space, Scalar* cov, const Scalar* P, const Scalar* N,
+                                Scalar* work) {
+  multiply(space, work, N, P);
+  multiply<lower_only | subtracted>(space, cov, P, work, P);
+}
+
+/// The rounding error in a variance of P - P N P is about epsilon P(i, i) times the amplification,
+/// which is the sum of P(j, j) N(j, j) with N as large as it has lately been.
+template <class Space>
+class Amplification {
+ public:
+  using Scalar = typename Space::Scalar;
+  using Real = typename Space::Real;
+
+  Real value = 1;
+
+  explicit Amplification(const Space& space) { recent_N_.setZero(space.rows()); }
+  void restart() { recent_N_.setZero(); }
+
+  /// Call at each step. False if a variance of `cov` has too few digits left.
+  KALMIX_INLINE bool is_safe(const Space& space, const Scalar* P, const Scalar* N,
+                             const Scalar* cov) {
+    constexpr Real most_loss = tolerance::most_smoother_cancellation;
+    const Index n = space.n(), next = space.rows() + 1;
+    Real total = 1, margin = 0;
+    for (Index i = 0; i < n; ++i) {
+      recent_N_[i] =
+          std::max(Real(tolerance::rounding_memory) * recent_N_[i], real_part(N[i * next]));
+      total += real_part(P[i * next]) * recent_N_[i];
+    }
+    for (Index i = 0; i < n; ++i)
+      margin =
+          std::min(margin, real_part(cov[i * next]) * most_loss - total * real_part(P[i * next]));
+    value = total;
+    return margin >= 0 && total <= most_loss;
+  }
+
+ private:
+  Eigen::Matrix<Real, Space::Rows, 1> recent_N_;
+};
+
 }  // namespace kalmix::detail
