@@ -64,7 +64,7 @@ class DelayedDowndates {
   KALMIX_INLINE void multiply(const Space& space, const Scalar* P, const Scalar* h) {
     Scalar* M = next_M();
     if (count_ >= known_) apply(space, M, P, h);
-    for (Index j = 0; j < count_; ++j) add_scaled(space, M, &K_(0, j), -dot(space, &M_(0, j), h));
+    if (count_ > 0) subtract_earlier(space, M, h);
   }
 
   KALMIX_INLINE void subtract(const Space& space, Scalar* P) {
@@ -83,6 +83,21 @@ class DelayedDowndates {
 
  private:
   static constexpr Index most = tuning::delayed_downdates;
+  static_assert(most % Space::block == 0);
+
+  /// M -= K (M' h) over the earlier pairs, a block of them at a time.
+  KALMIX_NOINLINE void subtract_earlier(const Space space, Scalar* M, const Scalar* h) const {
+    using Ops = typename Space::Ops;
+    Scalar shares[most];
+    for (Index j = 0; j < count_; j += Space::block) {
+      typename Ops::Pack total[Space::block] = {};
+      for (Index i = 0; i < space.rows(); i += Space::width) {
+        KALMIX_EACH (c, Space::block) total[c] -= Ops::load(&M_(i, j + c)) * Ops::load(h + i);
+      }
+      KALMIX_EACH (c, Space::block) shares[j + c] = Ops::sum(total[c]);
+    }
+    apply_columns(space, M, K_.data(), shares, M, count_);
+  }
 
   Eigen::Matrix<Scalar, Space::Rows, most> K_, M_, h_;
   Index count_ = 0, last_ = 0;

@@ -61,7 +61,7 @@ KALMIX_INLINE void multiply_by_strips(const Space& space, Scalar* C, const Scala
   constexpr Index most_copied = Space::width > 1 ? tuning::most_copied_columns : 1;
   const Index rows = space.rows();
   alignas(64) Scalar copied[most_copied * 3 * Space::width];
-  for_strips<3>(space, 0, [&](Index row, auto packs) KALMIX_INLINE_LAMBDA {
+  const auto strip = [&](Index row, auto packs) KALMIX_INLINE_LAMBDA {
     constexpr Index height = packs * Space::width;
     const bool copies = rows >= tuning::least_copied_rows && depth <= most_copied;
     for (Index k = 0; copies && k < depth; ++k) {
@@ -75,7 +75,15 @@ KALMIX_INLINE void multiply_by_strips(const Space& space, Scalar* C, const Scala
                                                   copies ? height : rows, B, B_stride, start, depth,
                                                   row, j);
     }
-  });
+    return height;
+  };
+  // A strip of one pack has too few sums in flight, so the last four are taken as two and two.
+  for (Index row = 0; row < rows;) {
+    const Index left = (rows - row) / Space::width;
+    row += left == 1                ? strip(row, Count<1>{})
+           : left == 2 || left == 4 ? strip(row, Count<2>{})
+                                    : strip(row, Count<3>{});
+  }
 }
 
 template <int Options, class Space, class Scalar, class Start>
