@@ -61,8 +61,10 @@ struct DiffuseInformation {
   /// values = inv(L) values
   KALMIX_NOINLINE void solve(Scalar* values) const {
     for (Index j = 0; j < size(); ++j) {
-      for (Index i = j + 1; values[j] != Scalar(0) && i < size(); ++i)
-        values[i] -= L(i, j) * values[j];
+      const Scalar known = values[j];
+      const Index rest = size() - 1 - j;
+      if (known != Scalar(0))
+        Eigen::Map<VectorX<Scalar>>(values + j + 1, rest) -= L.col(j).tail(rest) * known;
     }
   }
 

@@ -1,6 +1,7 @@
 // Writes a state's moments to the caller's unpadded, row-major arrays.
 #pragma once
 
+#include "kalmix/detail/linalg/kernels.hpp"
 #include "kalmix/detail/series/outputs.hpp"
 #include "kalmix/detail/step/results.hpp"
 
@@ -11,19 +12,26 @@ namespace kalmix::detail {
 template <class Scalar>
 KALMIX_NOINLINE void mark_infinite(Scalar* to, Index n, const Scalar* left, const Scalar* right,
                                    Index rows, Index count) {
-  for (Index i = 0; i < n; ++i) {
-    for (Index j = 0; j < n; ++j) {
-      Scalar total = 0;
-      RealOf<Scalar> terms = 0;
-      for (Index k = 0; k < count; ++k) {
-        const Scalar term = left[k * rows + i] * conjugate(right[k * rows + j]);
-        total += term;
-        terms += std::abs(term);
-      }
-      if (std::abs(total) > tolerance::unrelated * terms) {
-        to[i * n + j] = std::copysign(infinity<Scalar>, real_part(total));
+  // A run of entries of known length is summed in registers.
+  const auto mark = [&](Index i, Index j, auto length) KALMIX_INLINE_LAMBDA {
+    Scalar total[length] = {};
+    RealOf<Scalar> terms[length] = {};
+    for (Index k = 0; k < count; ++k) {
+      const Scalar factor = left[k * rows + i];
+      for (int c = 0; c < length; ++c) {
+        const Scalar term = factor * conjugate(right[k * rows + j + c]);
+        total[c] += term, terms[c] += std::abs(term);
       }
     }
+    for (int c = 0; c < length; ++c) {
+      if (std::abs(total[c]) > tolerance::unrelated * terms[c])
+        to[i * n + j + c] = std::copysign(infinity<Scalar>, real_part(total[c]));
+    }
+  };
+  constexpr int run = 2 * simd_width<Scalar>;
+  for (Index i = 0; i < n; ++i) {
+    for (Index j = 0; n < run && j < n; ++j) mark(i, j, Count<1>{});
+    for (Index j = 0; n >= run && j < n; j += run) mark(i, std::min(j, n - run), Count<run>{});
   }
 }
 
