@@ -63,6 +63,20 @@ def test_long_series_by_series_models_and_a_wide_prior(rng):
     check(model.replace(P0=1e9), *random_data(rng, model, 60), ["Q", "R"], rng)
 
 
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 1), (3, 3), (6, 2), (14, 1), (20, 5)])
+@pytest.mark.parametrize("features", ["offsets controls", "diagonal G predict_first"])
+def test_steps_in_the_steady_state(n, m, features, rng):
+    """Against the same model with a time axis, which never has one."""
+    model = random_model(rng, n, m, features=features)
+    z, u = random_data(rng, model, 2500, rows=0.001, components=0.001)
+    names = ("F", "H", "Q", "R", "x0", "P0") + ("B", "c", "d") * (u is not None)
+    plain = model.replace(R=np.tile(model.R, (2500, 1, 1))).loglik_gradient(z, u, wrt=names)[1]
+    plain["R"] = plain["R"].sum(axis=0)
+    for name, value in model.loglik_gradient(z, u, wrt=names)[1].items():
+        size = np.abs(plain[name]).max()
+        close(value / size, plain[name] / size)
+
+
 def test_exact_sensor_with_a_diffuse_start(backend, rng):
     model = km.Model([[1, 1], [0, 1]], [1, 0], [0.3, 0.1], 0, c=0, d=0)
     z = model.simulate(25, rng=rng)[1]

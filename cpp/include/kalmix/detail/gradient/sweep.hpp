@@ -6,6 +6,7 @@
 // r: one for that vector's mean and one for each column of its square root.
 #pragma once
 
+#include "kalmix/detail/fast/convergence.hpp"
 #include "kalmix/detail/series/outputs.hpp"
 #include "kalmix/detail/series/series_model.hpp"
 #include "kalmix/detail/series/tape.hpp"
@@ -39,7 +40,7 @@ class GradientSweep {
 
   void begin(const BackwardState<Scalar>& /*later*/) { begin(1); }
   KALMIX_COLD void begin(Index columns) {
-    r.setZero(space_.rows(), columns), smoothed_ = later_ = r, N.setZero(), PN_.setZero();
+    r.setZero(space_.rows(), columns), smoothed_ = later_ = r, N.setZero();
     u_.resize(p_.m, columns), cross_.resize(space_.rows(), p_.m);
     dR_.resize(p_.m, p_.m), dH_.resize(space_.rows(), p_.m);
   }
@@ -54,14 +55,26 @@ class GradientSweep {
                                 SeriesModel<Scalar>& model, Tape<Scalar>& tape,
                                 const Outputs<Scalar>& out) {
     const bool by_step = out.dc.time_stride || out.dW.time_stride || out.dF.time_stride;
+    const bool may_freeze = !by_step && !out.dH.time_stride && !out.dR.time_stride;
+    convergence_.restart();
+    Index frozen = 0;  // The steps whose terms in N have been put off.
     for (Index t = end - 1; t >= first; --t) {
+      // Where P was in its steady state N converges too, and each step then adds the same terms in
+      // it. The last such step adds them for all.
+      const bool steady = may_freeze && t > first && tape.source(t) == tape.source(t - 1);
+      if (!steady) convergence_.restart();
+      const bool freezes =
+          steady &&
+          (frozen > 0 || convergence_.converged(N.data(), space_.n(), space_.rows(), nullptr, 0));
+      const auto repeats = static_cast<Scalar>(freezes ? 0 : 1 + frozen);
+      frozen = freezes ? frozen + 1 : 0;
       if (t < p_.steps - 1) {
-        back_over_transition(t, segment.series, model, tape, out);
+        back_over_transition(t, segment.series, model, tape, out, repeats);
         if (by_step || t == first) hand_over_sums(model.entry(t), out);
       } else if (out.dH) {
         smooth_means(tape, t);
       }
-      if (segment.measures(t)) back_over_update(t, model, tape, out);
+      if (segment.measures(t)) back_over_update(t, model, tape, out, repeats);
     }
     return {};
   }
@@ -69,37 +82,42 @@ class GradientSweep {
   /// Sweeps the update alone of a step whose transition the fast phase's sweep has done.
   void back_over_last_update(Index t, SeriesModel<Scalar>& model, Tape<Scalar>& tape,
                              const Outputs<Scalar>& out) {
-    if (out.dH) smooth_means(tape, t), multiply(space_, PN_.data(), tape.cov(t), N.data());
-    back_over_update(t, model, tape, out);
+    if (out.dH) smooth_means(tape, t);
+    back_over_update(t, model, tape, out, 1);
   }
 
  private:
+  /// The terms in N count `repeats` times. If that is 0, N stays as it is.
   KALMIX_INLINE void back_over_transition(Index t, Index series, SeriesModel<Scalar>& model,
-                                          Tape<Scalar>& tape, const Outputs<Scalar>& out) {
-    const Transition<Scalar>& transition = model.transition(t);
+                                          Tape<Scalar>& tape, const Outputs<Scalar>& out,
+                                          Scalar repeats) {
+    model.transition(t);
     const Transition<Scalar>& adjoint = model.adjoint();
     // dc = r, dB = r u' and dW = (r r' - N) / 2
     add_scaled(space_, dc_.data(), r.data(), 1.0);
     if (out.dB && p_.u) add_dB(out.dB[model.entry(t)], p_.u.at(series, model.entry(t)));
-    if (out.dW) subtract_moment(dW_, N, r, r);
+    if (out.dW) subtract_moment(dW_, N, repeats, r, r);
     for (Index c = 0; c < r.cols(); ++c) {
       copy(space_, &later_(0, c), &r(0, c));
       r_before_transition(space_, &r(0, c), adjoint, vector_.data());
     }
-    if (out.dF || out.dH) {
+    if (out.dF || out.dH) smooth_means(tape, t);
+    if (out.dF) {
       // dF = r (smoothed mean)' - N F P, for the r and N of the later step
-      smooth_means(tape, t);
-      multiply(space_, PN_.data(), tape.cov(t), adjoint.F.data());
-      multiply(space_, work_.data(), PN_.data(), N.data());
-      subtract_moment(dF_, work_, smoothed_, later_);
-      if (out.dH) multiply(space_, PN_.data(), work_.data(), transition.F.data());
+      if (repeats > 0) {
+        multiply(space_, PN_.data(), tape.cov(t), adjoint.F.data());
+        multiply(space_, work_.data(), PN_.data(), N.data());
+      }
+      subtract_moment(dF_, work_, repeats, smoothed_, later_);
     }
-    N_before_transition(space_, N.data(), adjoint, work_.data());
+    if (repeats > 0) N_before_transition(space_, N.data(), adjoint, work_.data());
   }
 
-  /// sum = sum - (a b' - A)
-  KALMIX_INLINE void subtract_moment(Matrix& sum, const Matrix& A, const Means& a, const Means& b) {
-    for (Index j = 0; j < space_.span(); ++j) add_scaled(space_, &sum(0, j), &A(0, j), 1.0);
+  /// sum = sum - (a b' - repeats A)
+  KALMIX_INLINE void subtract_moment(Matrix& sum, const Matrix& A, Scalar repeats, const Means& a,
+                                     const Means& b) {
+    for (Index j = 0; repeats > 0 && j < space_.span(); ++j)
+      add_scaled(space_, &sum(0, j), &A(0, j), repeats);
     for (Index c = 0; c < a.cols(); ++c) subtract_outer(space_, sum.data(), &a(0, c), &b(0, c));
   }
 
@@ -122,11 +140,12 @@ class GradientSweep {
 
   /// For the scalar observations, dd = u and dR = (u u' - cov(u)) / 2.
   KALMIX_INLINE void back_over_update(Index t, SeriesModel<Scalar>& model, Tape<Scalar>& tape,
-                                      const Outputs<Scalar>& out) {
+                                      const Outputs<Scalar>& out, Scalar repeats) {
     model.read(t);
     const Sensor<Scalar>& sensor = model.sensor;
     const Gains<Scalar> gains = tape.gains(t);
     const Index count = sensor.count(), columns = r.cols();
+    if (out.dH && count > 0 && repeats > 0) gains_dH(sensor, gains.gain, tape.cov(t));
     for (Index s = count - 1; s >= 0; --s) {
       const Scalar *h = sensor.row(s), *k = gains.gain + s * space_.rows();
       for (Index c = 0; c < columns; ++c) {
@@ -137,14 +156,20 @@ class GradientSweep {
       const bool strong =
           Columns == Dynamic && gains.weight[s] * sensor.noise(s) * tolerance::strong_update < 1;
       const Scalar variance =
-          N_before_update(space_, N.data(), h, k, gains.weight[s], &cross_(0, s), strong);
+          repeats == 0
+              ? 0
+              : N_before_update(space_, N.data(), h, k, gains.weight[s], &cross_(0, s), strong);
       for (Index j = s; out.dR && j < count; ++j) {
-        Scalar total = j == s ? variance : dot(space_, k, &cross_(0, j));
-        if (j > s) add_scaled(space_, &cross_(0, j), h, -total);
+        Scalar total = j == s || repeats == 0 ? variance : dot(space_, k, &cross_(0, j));
+        if (j > s && repeats > 0) add_scaled(space_, &cross_(0, j), h, -total);
+        total *= repeats;
         for (Index c = 0; c < columns; ++c) total -= u_(s, c) * u_(j, c);
         dR_(s, j) = dR_(j, s) = -total / 2;
       }
-      if (out.dH) observation_dH(s, h, k);
+      if (!out.dH) continue;
+      set_scaled(space_, &dH_(0, s), &dH_(0, s), repeats);
+      for (Index c = 0; c < columns; ++c)
+        add_scaled(space_, &dH_(0, s), &smoothed_(0, c), u_(s, c));
     }
     if (KALMIX_UNLIKELY(!sensor.diagonal()) && count > 0) undo_decorrelation(sensor, out);
     for (Index s = 0; s < count; ++s) {
@@ -156,13 +181,22 @@ class GradientSweep {
     }
   }
 
-  /// dh = u (smoothed mean) - (I - P N) k, and P N goes back over the scalar update.
-  KALMIX_INLINE void observation_dH(Index s, const Scalar* h, const Scalar* k) {
-    Scalar* dh = &dH_(0, s);
-    apply(space_, dh, PN_.data(), k);
-    add_scaled(space_, dh, k, -1.0);
-    if (s > 0) subtract_outer(space_, PN_.data(), dh, h);
-    for (Index c = 0; c < r.cols(); ++c) add_scaled(space_, dh, &smoothed_(0, c), u_(s, c));
+  /// dh = u (smoothed mean) - (I - P N) k. This writes the second term of each observation. P N
+  /// goes back over the scalar updates, and need not be formed for a single one.
+  KALMIX_INLINE void gains_dH(const Sensor<Scalar>& sensor, const Scalar* gains, const Scalar* P) {
+    const bool single = sensor.count() == 1;
+    if (single) {
+      apply(space_, vector_.data(), N.data(), gains);
+    } else {
+      multiply(space_, PN_.data(), P, N.data());
+    }
+    for (Index s = sensor.count() - 1; s >= 0; --s) {
+      Scalar* dh = &dH_(0, s);
+      const Scalar* k = gains + s * space_.rows();
+      apply(space_, dh, single ? P : PN_.data(), single ? vector_.data() : k);
+      add_scaled(space_, dh, k, -1.0);
+      if (s > 0) subtract_outer(space_, PN_.data(), dh, sensor.row(s));
+    }
   }
 
   KALMIX_NOINLINE void undo_decorrelation(const Sensor<Scalar>& sensor,
@@ -189,6 +223,7 @@ class GradientSweep {
   Eigen::Matrix<Scalar, Dynamic, Columns> u_;
   Eigen::Matrix<Scalar, Space::Rows, Dynamic> cross_, dH_;
   MatrixX<Scalar> dR_;
+  Convergence<Scalar> convergence_;
 };
 
 }  // namespace kalmix::detail
