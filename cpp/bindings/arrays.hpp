@@ -71,7 +71,19 @@ inline bool is_form(int number) {
   return number >= 0 && number <= static_cast<int>(FormName::automatic);
 }
 
-inline bool holds_complex(py::handle array) { return py::isinstance<py::array_t<Complex>>(array); }
+/// The usual array, which is told without NumPy's comparison of types.
+inline bool is_plain_float64(py::handle object) {
+  return Py_TYPE(object.ptr()) == ndarray_type() &&
+         py::detail::array_proxy(object.ptr())->descr == float64_dtype();
+}
+
+template <class Number>
+bool holds(py::handle object) {
+  return is_plain_float64(object) ? std::is_same_v<Number, double>
+                                  : py::isinstance<py::array_t<Number>>(object);
+}
+
+inline bool holds_complex(py::handle array) { return holds<Complex>(array); }
 
 /// The length of the axis that is `back` from the end; the last axis is 1.
 inline Index extent(py::handle object, Index back, const char* name) {
@@ -88,7 +100,7 @@ Blocks<Entry> blocks(py::handle object, const char* name, Index series, Index st
   using Number = std::remove_const_t<Entry>;
   constexpr Index size = sizeof(Number);
   if (object.is_none()) return {};
-  if (!py::isinstance<py::array_t<Number>>(object)) refuse(name, "has the wrong type");
+  if (!holds<Number>(object)) refuse(name, "has the wrong type");
   const auto array = py::reinterpret_borrow<py::array>(object);
   if (!std::is_const_v<Entry> && !array.writeable()) refuse(name, "is read-only");
   if (reinterpret_cast<std::uintptr_t>(array.data()) % alignof(Number) != 0)

@@ -76,6 +76,9 @@ class PythonFunction final : public Function {
     const Index rows = sizes_.is_jacobian ? sizes_.k : count,
                 columns = sizes_.is_jacobian ? sizes_.n : sizes_.k;
     const Index size = std::abs(rows) * columns;
+    Index length = rows < 0 ? columns : rows;
+    if (const double* plain = plain_array(value, length, columns, rows < 0 ? 1 : 2))
+      return std::copy_n(plain, size, values), true;
     if (rows < 0 ? numbers_.read_vector(returned, columns)
                  : numbers_.read_rows(returned, columns, false) == rows) {
       std::copy_n(numbers_.data(), size, values);

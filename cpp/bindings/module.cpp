@@ -1,4 +1,6 @@
 // One extension module is built from these sources for each instruction set.
+#include <cstdlib>
+
 #include "numbers.hpp"
 
 namespace {
@@ -29,6 +31,7 @@ KALMIX_MODULE(KALMIX_NAME) {
   bind_bank(module);
   bind_riccati(module);
   module.def("has_avx2", has_avx2);
+  module.def("is_backend_set", [] { return std::getenv("KALMIX_BACKEND") != nullptr; });
   module.attr("compiler") = KALMIX_COMPILER;
   module.attr("eigen") =
       py::make_tuple(EIGEN_WORLD_VERSION, EIGEN_MAJOR_VERSION, EIGEN_MINOR_VERSION);

@@ -53,6 +53,9 @@ def _reference() -> Backend:
 
 def choose(name: str | None = None) -> tuple[Backend, str]:
     """The backend of that name, or the default, and its name."""
+    # A miss in os.environ takes as long as a live step.
+    if name is None and native is not None and not native.is_backend_set():
+        return native, "native"
     asked = name if name is not None else os.environ.get("KALMIX_BACKEND")
     if asked is None or (name is None and asked == ""):
         asked = "reference" if native is None else "native"

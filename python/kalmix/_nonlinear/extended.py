@@ -133,7 +133,7 @@ class ExtendedKalmanFilter(Stored, kind="ExtendedKalmanFilter"):
 
     @property
     def mean(self) -> Array:
-        return self._mean()
+        return self._filter.mean if self._functions.f.angles is None else self._mean()
 
     @mean.setter
     def mean(self, value: Numbers) -> None:
