@@ -2,7 +2,7 @@
 #pragma once
 
 #include "kalmix/detail/fast/lane_group.hpp"
-#include "kalmix/detail/online/bank_in.hpp"
+#include "kalmix/detail/forms/covariance.hpp"
 #include "kalmix/detail/online/stepper_in.hpp"
 #include "runtime/entry.hpp"
 
@@ -12,7 +12,6 @@ namespace kalmix::runtime {
 struct Sized {
   std::unique_ptr<FastPhase<double>> (*fast_phase)(const Task<double>&);
   std::unique_ptr<Stepper<double>> (*stepper)(const StreamModel<double>&);
-  std::unique_ptr<Bank> (*bank)(Index n);
 };
 
 template <class Space>
@@ -23,8 +22,7 @@ Sized sized() {
           },
           [](const StreamModel<double>& model) -> std::unique_ptr<Stepper<double>> {
             return std::make_unique<StepperIn<Form>>(model);
-          },
-          [](Index n) -> std::unique_ptr<Bank> { return std::make_unique<BankIn<Space>>(n); }};
+          }};
 }
 
 Sized sized_up_to_4(Index n);

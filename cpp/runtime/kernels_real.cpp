@@ -19,8 +19,6 @@ std::unique_ptr<Stepper<double>> make_stepper(const StreamModel<double>& model, 
   return make_general<Stepper<double>, StepperIn, double>(model, form);
 }
 
-std::unique_ptr<Bank> make_bank(Index n) { return sized_for(n).bank(n); }
-
 bool is_covariance(const double* A, Index n) {
   const ConstRowMajorMap<double> matrix(A, n, n);
   Ldl<double> factor;

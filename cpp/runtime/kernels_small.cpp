@@ -25,6 +25,7 @@ std::unique_ptr<GroupPhase> make_own_gaps(const Task<double>& task) {
 #if !defined(KALMIX_FEW_SIZES)
   if (n <= 6) return std::make_unique<OwnGaps<6>>(task);
   if (n <= 8) return std::make_unique<OwnGaps<8>>(task);
+  if (n <= 10) return std::make_unique<OwnGaps<10>>(task);
 #endif
   return nullptr;
 }

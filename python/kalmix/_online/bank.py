@@ -15,7 +15,7 @@ from kalmix._engine import backends
 from kalmix._engine.arrays import REAL, frozen, owned
 from kalmix._engine.problem import Problem
 from kalmix._errors import ModelError, step_error
-from kalmix._input.convert import as_numbers, finite
+from kalmix._input.convert import as_numbers, check_finite, finite
 from kalmix._input.data import control_matrix
 from kalmix._input.matrices import read_covariance, read_square, read_vector, wrong_shape
 from kalmix._input.options import gate_value
@@ -70,7 +70,16 @@ class FilterBank(Stored, kind="FilterBank"):
     array([ 0., 11.])
     """
 
-    __slots__ = ("_backend", "_lock", "_matrices", "_model", "_next_id", "_tracks")
+    __slots__ = (
+        "_backend",
+        "_engine",
+        "_fields",
+        "_lock",
+        "_matrices",
+        "_model",
+        "_next_id",
+        "_tracks",
+    )
 
     def __init__(self, model: Model | ContinuousModel, *, backend: str | None = None) -> None:
         system = model._rates if isinstance(model, ContinuousModel) else system_of(model)
@@ -79,13 +88,10 @@ class FilterBank(Stored, kind="FilterBank"):
             raise ModelError(
                 "a bank takes a real model with no S; use a KalmanFilter for each track"
             )
-        self._model, self._backend, self._lock, self._next_id = (
-            model,
-            backends.choose(backend)[1],
-            threading.Lock(),
-            0,
-        )
-        n = model.n_states
+        self._engine, self._backend = backends.choose(backend)
+        self._model, self._lock, self._next_id = model, threading.Lock(), 0
+        n, no_data = model.n_states, np.zeros((1, len(own.H)))
+        self._fields = Problem(0, 1, no_data, *own, None, no_data, no_data)._asdict()
         # Q, R and the roots are None unless some track has its own. No array is changed in place.
         self._tracks: dict[str, Any] = {
             "ids": np.empty(0, np.int64),
@@ -211,11 +217,11 @@ class FilterBank(Stored, kind="FilterBank"):
                 if u.shape not in ((p,), (k, p)):
                     raise wrong_shape("u", u, f"({p},) or ({k}, {p})")
                 changes["u"] = u[..., None, :]
-            problem, backend = self._problem(k, tracks, changes), backends.choose(self._backend)[0]
+            problem = self._problem(k, tracks, changes)
 
             def run(roots: Array | None) -> tuple[Any, Array, Array]:
                 mean, cov = np.empty(tracks["mean"].shape), np.empty(tracks["cov"].shape)
-                return backend.predict_bank(problem, mean, cov, roots), mean, cov
+                return self._engine.predict_bank(problem, mean, cov, roots), mean, cov
 
             self._step(tracks["ids"], run)
 
@@ -236,7 +242,7 @@ class FilterBank(Stored, kind="FilterBank"):
         with self._lock:
             tracks, rows = self._tracks, self._rows(ids)
             k = len(rows)
-            if np.bincount(rows, minlength=1).max() > 1:
+            if np.count_nonzero(np.bincount(rows)) < k:
                 raise ModelError(
                     "ids names a track twice; give it its second measurement in another call"
                 )
@@ -249,12 +255,12 @@ class FilterBank(Stored, kind="FilterBank"):
                 "R": self._noise(R, R_diag, "R", own_R, k),
                 "gate": gate_value(gate),
             }
-            problem, backend = self._problem(k, tracks, changes), backends.choose(self._backend)[0]
+            problem = self._problem(k, tracks, changes)
             unused = np.empty(k, bool)
 
             def run(roots: Array | None) -> tuple[Any, Array, Array]:
                 mean, cov = tracks["mean"].copy(), tracks["cov"].copy()
-                return backend.update_bank(problem, rows, mean, cov, roots, unused), mean, cov
+                return self._engine.update_bank(problem, rows, mean, cov, roots, unused), mean, cov
 
             self._step(tracks["ids"][rows], run)
         return ~unused
@@ -274,8 +280,10 @@ class FilterBank(Stored, kind="FilterBank"):
         entries that count, such as a box's position; the detections may then have just those,
         unless they are all.
         """
-        tracks, (_, H, *_, d) = self._tracks, self._matrices
-        changes = {"R": self._noise(R, R_diag, "R", tracks["R"], len(tracks["ids"]))}
+        tracks, H, d = self._tracks, self._matrices.H, self._matrices.d
+        changes: dict[str, Any] = {
+            "R": self._noise(R, R_diag, "R", tracks["R"], len(tracks["ids"]))
+        }
         given = as_numbers(detections, "detections")
         if components is not None:
             used = np.atleast_1d(as_numbers(components, "components"))
@@ -294,12 +302,11 @@ class FilterBank(Stored, kind="FilterBank"):
                 else given
             )
             H, R = H[used], np.ascontiguousarray(changes["R"][..., used[:, None], used])
-            changes = {"H": H, "R": R} if d is None else {"H": H, "R": R, "d": d[used]}
-        z = finite(self._measurements(given, "detections", len(H)), "detections")
+            changes = {"H": H, "R": R, "d": None if d is None else d[used]}
+            changes["z"] = np.zeros((1, len(H)))
+        z = check_finite(self._measurements(given, "detections", len(H)), "detections")
         problem = self._problem(len(tracks["ids"]), tracks, changes)
-        return backends.choose(self._backend)[0].bank_distances(
-            problem, tracks["roots"], z, bool(squared)
-        )
+        return self._engine.bank_distances(problem, tracks["roots"], z, bool(squared))
 
     def __repr__(self) -> str:
         return (
@@ -323,38 +330,22 @@ class FilterBank(Stored, kind="FilterBank"):
 
     def _problem(self, series: int, tracks: dict[str, Any], changes: dict[str, Any]) -> Problem:
         """One step, in which each track is a series that starts at its present state."""
-        F, H, Q, R, G, S, B, c, d = self._matrices
-        own = changes.get
-        return Problem(
-            series=series,
-            steps=1,
-            z=own("z", np.zeros((1, len(own("H", H))))),
-            F=own("F", F),
-            H=own("H", H),
-            Q=own("Q", Q),
-            R=own("R", R),
-            G=G,
-            S=S,
-            B=own("B", B),
-            c=c,
-            d=own("d", d),
-            u=own("u"),
-            x0=tracks["mean"],
-            P0=tracks["cov"],
-            predict_first=own("predict_first", False),
-            gate=own("gate", 0.0),
-        )
+        fields = self._fields | changes
+        fields["series"], fields["x0"], fields["P0"] = series, tracks["mean"], tracks["cov"]
+        return Problem._make(fields.values())
 
     def _rows(self, ids: Any) -> Array:
         """Where the tracks with these ids are in the arrays."""
         wanted, live = np.atleast_1d(as_numbers(ids, "ids")), self._tracks["ids"]
         if wanted.ndim != 1 or (wanted.size and wanted.dtype.kind not in "iu"):
             raise ModelError("ids must be whole numbers, one or a list of them")
-        rows = live.searchsorted(wanted)
+        if wanted.dtype == live.dtype and wanted.tobytes() == live.tobytes():
+            return np.arange(len(live))
+        rows: Array = live.searchsorted(wanted)
         known = live.take(rows, mode="clip") == wanted if len(live) else np.zeros(len(wanted), bool)
-        if not known.all():
+        if np.count_nonzero(known) < len(known):
             raise ModelError(f"there is no track with id {wanted[np.argmin(known)]}")
-        return np.asarray(rows)
+        return rows
 
     def _measurements(self, value: Numbers, name: str, m: int) -> Array:
         given = as_numbers(value, name)

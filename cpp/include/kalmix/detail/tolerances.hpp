@@ -266,9 +266,9 @@ namespace kalmix::detail::tuning {
 inline constexpr int small_states = 4;
 /// Up to this many, a loop's own instructions would cost much of a kernel's time.
 inline constexpr int unrolled_states = 12;
-/// Up to this many, series with their own gaps are quicker side by side in a register. Beyond, one
-/// series fills the registers by itself.
-inline constexpr int most_lane_states = 8;
+/// Up to this many, series with their own gaps, and a bank's tracks, are quicker side by side in a
+/// register. Beyond, one series fills the registers by itself.
+inline constexpr int most_lane_states = 10;
 /// Up to this many measurements, a loop over them costs more than its work, so m is compiled in.
 inline constexpr int few_measurements = 2;
 /// From this many states on, a constant F is multiplied as a sparse matrix,

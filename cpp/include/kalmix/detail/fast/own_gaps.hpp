@@ -5,6 +5,7 @@
 #pragma once
 
 #include "kalmix/detail/fast/lane_group.hpp"
+#include "kalmix/detail/fast/lane_model.hpp"
 #include "kalmix/detail/forms/covariance.hpp"
 
 namespace kalmix::detail {
@@ -57,9 +58,8 @@ class OwnGaps final : public GroupPhase {
   }
 
  private:
-  /// One scalar observation of each lane's sensor, and its part of the likelihood.
-  struct Observation {
-    Lanes h[N], noise, value;
+  /// With its part of the likelihood.
+  struct Observation : LaneObservation<N> {
     Lanes count, ratio;  ///< How often it was present, and the product of r / S.
     Index component[Lanes::count];
   };
@@ -69,23 +69,16 @@ class OwnGaps final : public GroupPhase {
 
   void load_model(LaneGroup& group, int l) {
     model_.select(group[l].segment.series);
-    const Transition<double>& transition = model_.transition(p_.predict_first ? -1 : 0);
+    set_lane(transition_, l, model_.transition(p_.predict_first ? -1 : 0));
     Sensor<double>& sensor = model_.sensor;
     sensor.read(zeros_.data());
     if (sensor.has_exact()) group.fail(l);
     dense_ |= !sensor.diagonal();
-    for (Index j = 0; j < N; ++j) {
-      transition_.offset[j].set(l, transition.offset[j]),
-          information_diagonal_[j].set(l, sensor.information_diagonal()[j]);
-      for (Index i = 0; i < N; ++i)
-        transition_.F(i, j).set(l, transition.F(i, j)),
-            transition_.W(i, j).set(l, transition.W(i, j));
-    }
+    for (Index j = 0; j < N; ++j) information_diagonal_[j].set(l, sensor.information_diagonal()[j]);
     for (Index s = 0; s < p_.m; ++s) {
       Observation& observation = observations_.data()[s];
-      observation.noise.set(l, sensor.noise(s));
+      observation.set_lane(l, sensor, s);
       observation.component[l] = sensor.component(s);
-      for (Index j = 0; j < N; ++j) observation.h[j].set(l, sensor.row(s)[j]);
       for (Index k = 0; k < s; ++k) {
         L_.data()[s * p_.m + k].set(l, sensor.diagonal() ? 0 : sensor.factor().L(s, k));
       }

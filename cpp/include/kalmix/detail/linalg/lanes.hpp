@@ -52,6 +52,12 @@ struct Lanes {
   KALMIX_INLINE Lanes outside(Lanes low, Lanes high) const {
     return of(((pack >= low.pack) & (pack <= high.pack)) ? Pack{} : Lanes(1).pack);
   }
+  /// Whether some lane is not 0.
+  KALMIX_INLINE bool any() const {
+    bool found = false;
+    for (int l = 0; l < count; ++l) found |= (*this)[l] != 0;
+    return found;
+  }
 
  private:
   template <class Value, int... Lane>
@@ -59,6 +65,22 @@ struct Lanes {
     return of(Pack{value(Lane)...});
   }
 };
+
+/// Reads lane l of `size` numbers from `from[l] + at`.
+KALMIX_INLINE void gather(Lanes* to, const double* const* from, Index at, Index size) {
+  constexpr int width = Lanes::count;
+  const Index whole = width > 1 ? size / width * width : 0;
+#if defined(__GNUC__) && (defined(__SSE2__) || defined(__aarch64__))
+  for (Index i = 0; i < whole; i += width) {
+    Lanes::Pack block[width];
+    for (int l = 0; l < width; ++l) block[l] = Lanes::Ops::load(from[l] + at + i);
+    Lanes::Ops::transpose(block);
+    for (int k = 0; k < width; ++k) to[i + k].pack = block[k];
+  }
+#endif
+  for (Index i = whole; i < size; ++i)
+    to[i] = Lanes::gather([&](int l) KALMIX_INLINE_LAMBDA { return from[l][at + i]; });
+}
 
 /// Writes lane l of `size` numbers to `to[l] + at`, where `to[l]` is not null.
 KALMIX_INLINE void scatter(double* const (&to)[Lanes::count], Index at, const Lanes* from,

@@ -38,6 +38,12 @@ class Distances {
         return write<3>(to, squared);
       case 4:
         return write<4>(to, squared);
+      case 5:
+        return write<5>(to, squared);
+      case 6:
+        return write<6>(to, squared);
+      case 7:
+        return write<7>(to, squared);
       default:
         return write<Dynamic>(to, squared);
     }

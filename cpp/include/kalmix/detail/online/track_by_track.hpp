@@ -1,7 +1,8 @@
-// A `Bank` for any size.
+// A `Bank` of any size that takes one track at a time, and has an answer to all that can go wrong.
 #pragma once
 
 #include <optional>
+#include <vector>
 
 #include "kalmix/detail/forms/covariance.hpp"
 #include "kalmix/detail/online/distances.hpp"
@@ -9,18 +10,21 @@
 
 namespace kalmix::detail {
 
-template <class Space>
-class BankIn final : public Bank {
- public:
-  explicit BankIn(Index n) : form_(Space(n)) {}
+class TrackByTrack final : public Bank {
+  using Space = detail::Space<double, Dynamic>;
 
-  Outcome predict(const Problem<double>& p, const Roots& roots,
-                  const Outputs<double>& out) override {
+ public:
+  /// It takes the series that are `chosen`, and with none chosen, all.
+  KALMIX_NOINLINE explicit TrackByTrack(Index n, std::vector<Index> chosen = {})
+      : form_(Space(n)), chosen_(std::move(chosen)) {}
+
+  KALMIX_NOINLINE Outcome predict(const Problem<double>& p, const Roots& roots,
+                                  const Outputs<double>& out) override {
     SeriesModel<double> model(p, form_.space.rows(), false);
     std::optional<RootTracks> root_tracks;
     if (roots.data) root_tracks.emplace(p, roots);
-    for (Index k = 0; k < p.series; ++k) {
-      if (k == 0 || p.F.series_stride || p.Q.series_stride || p.u.series_stride) model.select(k);
+    for (const Index k : series_of(p)) {
+      model.select(k);
       Status status = roots.has(k) ? Status::imprecise : predict_track(p, k, model, out);
       if (status == Status::imprecise && root_tracks) status = root_tracks->predict(k, out);
       if (status != Status::ok) return {status, k};
@@ -28,12 +32,12 @@ class BankIn final : public Bank {
     return {};
   }
 
-  Outcome update(const Problem<double>& p, const std::int64_t* rows, const Roots& roots,
-                 const Outputs<double>& out) override {
+  KALMIX_NOINLINE Outcome update(const Problem<double>& p, const std::int64_t* rows,
+                                 const Roots& roots, const Outputs<double>& out) override {
     SeriesModel<double> model(p, form_.space.rows(), false);
     std::optional<RootTracks> root_tracks;
     if (roots.data) root_tracks.emplace(p, roots);
-    for (Index k = 0; k < p.series; ++k) {
+    for (const Index k : series_of(p)) {
       model.select(k);
       if (!model.read(0)) return {Status::invalid_input, k};
       UpdateResult<double> updated{Status::imprecise};
@@ -48,14 +52,15 @@ class BankIn final : public Bank {
     return {};
   }
 
-  void distances(const Problem<double>& p, const Roots& roots, const double* detections,
-                 Index count, bool squared, double* to) override {
+  KALMIX_NOINLINE void distances(const Problem<double>& p, const Roots& roots,
+                                 const double* detections, Index count, bool squared,
+                                 double* to) override {
     const Space& space = form_.space;
     const Index m = p.m;
     MatrixX<double> h = MatrixX<double>::Zero(space.rows(), m), Ph = h;
     h.topRows(p.n) = ConstRowMajorMap<double>(p.H.data, m, p.n).transpose();
     Distances table(detections, count, m);
-    for (Index k = 0; k < p.series; ++k) {
+    for (const Index k : series_of(p)) {
       // Read by rows, a root is its own transpose, and that times h is a row of H times the root.
       const bool has_root = roots.has(k);
       load_track(p.x0.at(k, 0), has_root ? roots.root(k) : p.P0.at(k, 0));
@@ -72,6 +77,12 @@ class BankIn final : public Bank {
   }
 
  private:
+  const std::vector<Index>& series_of(const Problem<double>& p) {
+    if (!chosen_.empty()) return chosen_;
+    for (Index k = 0; k < p.series; ++k) chosen_.push_back(k);
+    return chosen_;
+  }
+
   KALMIX_NOINLINE void load_track(const double* x, const double* P) {
     const Space& space = form_.space;
     store_column<false>(space, form_.state.x.data(), x);
@@ -108,6 +119,7 @@ class BankIn final : public Bank {
 
   Ldl<double> factor_;
   CovarianceForm<Space> form_;
+  std::vector<Index> chosen_;
 };
 
 }  // namespace kalmix::detail
