@@ -24,7 +24,7 @@ def test_each_compiled_size(n, m, rng):
         assert_same(model.smooth(z, u, form=form), plain)
 
 
-@pytest.mark.parametrize("n", range(4, 10))
+@pytest.mark.parametrize("n", range(4, 12))
 @pytest.mark.parametrize("P0", [2, "diffuse"])
 def test_own_gaps_side_by_side(n, P0, rng):
     model = random_model(rng, n, 3, features="controls offsets", P0=P0)
@@ -107,6 +107,7 @@ def test_the_fixed_lag_core_gives_way_and_loses_nothing():
             ["ar", "ma", "seasonal_ar", "seasonal_ma", "mean"],
         ),
         (M.arima((0, 2, 1), (0, 0, 1, 3)).with_parameters(ma=0.4, seasonal_ma=-0.3), ["variance"]),
+        (M.arima((0, 1, 1), (0, 1, 1, 4)), ["ma", "seasonal_ma", "variance"]),
         (M.arima((1, 1, 0), mean=2) + M.arima((0, 0, 1), mean=3), ["ar", "mean_2", "noise"]),
     ],
 )
@@ -127,6 +128,12 @@ def test_the_compiled_likelihood(model, free, gaps, rng):
         )
         close(gradient, own.evaluate(values, data)[1], 1e-8)
     assert compiled.evaluate(values * 1e200, True) is None
+
+
+@pytest.mark.parametrize("ar", [[], [0.0] * 6])
+def test_the_prior_of_a_moving_average(ar):
+    model = M.arma(ar, [0.5, -2.0, 0.3], variance=3)
+    close(model.P0, model.replace(P0="stationary").P0)
 
 
 @pytest.mark.parametrize("model", [M.local_linear_trend(0.5, 0.1), M.arma([0.6, -0.3], [0.4])])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -51,40 +52,49 @@ class _Differences:
         )
         self.gradient_ok = True
 
-    def _over(self, direction: Array, step: float) -> Array | None:
-        """The curvature times a direction, from one step; None if that is too long or not valid."""
-        move = step * direction
-        found = self._objective.evaluate(self._coordinates.values(move))
-        if found is None or abs(found[0] - self._loglik - self._slope @ move) > MOST_BEND:
-            return None
-        slope = found[1] * self._coordinates.derivative(move)
-        before, after = self._slope @ move, slope @ move
-        error = abs(found[0] - self._loglik - (before + after) / 2)  # Of the trapezoidal rule.
-        self.gradient_ok &= bool(
-            error <= GRADIENT_RELATIVE_ERROR * (abs(before) + abs(after)) + GRADIENT_ABSOLUTE_ERROR
-        )
-        return np.asarray((self._slope - slope) / step)
+    def _over(self, directions: Array, step: float) -> list[Array | None]:
+        """The curvature times each row, from one step; None if that is too long or not valid."""
+        moves = step * directions
+        values, derivatives = self._coordinates.values(moves), self._coordinates.derivative(moves)
+        products: list[Array | None] = []
+        for k, before in enumerate((moves @ self._slope).tolist()):
+            found = self._objective.evaluate(values[k])
+            if found is None or abs((rise := found[0] - self._loglik) - before) > MOST_BEND:
+                products.append(None)
+                continue
+            slope = found[1] * derivatives[k]
+            after = float(slope @ moves[k])
+            error = abs(rise - (before + after) / 2)  # Of the trapezoidal rule.
+            self.gradient_ok &= (
+                error
+                <= GRADIENT_RELATIVE_ERROR * (abs(before) + abs(after)) + GRADIENT_ABSOLUTE_ERROR
+            )
+            products.append((self._slope - slope) / step)
+        return products
 
-    def one_sided(self, direction: Array) -> Array:
+    def one_sided(self, directions: Array) -> Array:
         """The same, from the first step of either sign that is short enough."""
-        for step in CURVATURE_STEP * STEP_CUT ** np.arange(MOST_STEP_CUTS):
-            for sign in (1, -1):
-                if (found := self._over(direction, sign * step)) is not None:
-                    return found
-        return np.zeros(len(direction))
+        products, left = np.zeros(directions.shape), list(range(len(directions)))
+        for cuts, sign in itertools.product(range(MOST_STEP_CUTS), (1, -1)):
+            found = self._over(directions[left], sign * CURVATURE_STEP * STEP_CUT**cuts)
+            for k, product in zip(left.copy(), found, strict=True):
+                if product is not None:
+                    products[k] = product
+                    left.remove(k)
+            if not left:
+                break
+        return products
 
     def central(self, direction: Array) -> Array | None:
-        """The same to more digits, from a step each way."""
+        """The same for one direction to more digits, from a step each way."""
         step = min(CURVATURE_STEP / np.abs(direction).max(), np.sqrt(MOST_BEND))
-        above, below = self._over(direction, step), self._over(direction, -step)
-        return None if above is None or below is None else (above + below) / 2
+        above, below = self._over(np.array([direction, -direction]), step)
+        return None if above is None or below is None else (above - below) / 2
 
     def principal_axes(self, curvature: Array, scale: Array, active: Array) -> tuple[Array, Array]:
         """The eigenvalues and eigenvectors of the active parameters' scaled curvature. Small
         eigenvalues are measured again, by central differences."""
-        sizes, vectors = np.linalg.eigh(
-            (curvature / scale / scale[:, None])[np.ix_(active, active)]
-        )
+        sizes, vectors = np.linalg.eigh((curvature / scale / scale[:, None])[active][:, active])
         axes = np.zeros((len(active), len(sizes)))
         axes[active] = vectors
         weak = np.flatnonzero(np.abs(sizes) < WEAK_CURVATURE)
@@ -106,7 +116,7 @@ def fit_quadratic(objective: Objective, point: Point) -> Quadratic | None:
     derivative = coordinates.derivative(np.zeros(len(eye)))
     slope = found[1] * derivative
     differences = _Differences(objective, coordinates, found[0], slope)
-    curvature = np.array([differences.one_sided(direction) for direction in eye])
+    curvature = differences.one_sided(eye)
     curvature = (curvature + curvature.T) / 2
     if not np.isfinite(curvature).all():
         return None
@@ -130,7 +140,7 @@ def fit_quadratic(objective: Objective, point: Point) -> Quadratic | None:
         mixed = np.random.default_rng(0).standard_normal((2, len(doubtful)))
         mixed[1] = np.copysign(mixed[1], mixed[0]) * (-1) ** np.arange(len(doubtful))
         doubtful += list(mixed @ np.array([move / np.abs(move).max() for move in doubtful]))
-    if not active.all():
+    if False in active.tolist():
         # An idle parameter can still form a saddle with another, through their cross term.
         least, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
         doubtful += [vectors[:, 0] / scale] if least[0] < -FLAT_CURVATURE else []

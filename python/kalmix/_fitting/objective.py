@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,12 @@ from kalmix._tolerances import (
 from kalmix._types import Array
 
 T = TypeVar("T")
+
+
+@functools.cache
+def _disturbances() -> Array:
+    """Longer data take them in turn. Their number is a prime that no season has."""
+    return DISTURBANCE * np.random.default_rng(0).uniform(-1, 1, 9973)
 
 
 class Point(NamedTuple):
@@ -50,10 +56,10 @@ class Objective:
         """The same for data with a small share of each measurement added or taken at random."""
         z = self.data.z
         size = np.abs(z)
-        if not size.all():
+        if np.count_nonzero(size) < size.size:
             typical = np.nan_to_num(size).mean(axis=-2, keepdims=True)
             size = np.where(size == 0, np.where(typical > 0, typical, 1), size)
-        z = z + DISTURBANCE * size * np.random.default_rng(0).uniform(-1, 1, z.shape)
+        z = z + size * np.resize(_disturbances()[: z.size], z.shape)
         return Objective(self.parameters, self.data._replace(z=z), self.n_observed)
 
     def difference_along(self, axes: Array) -> None:
@@ -124,19 +130,17 @@ class Coordinates:
         self.unit = parameters.scales(values) * np.where(self.through_sinh, LINEAR_BELOW, 1)
         self.origin = np.arcsinh(values / self.unit)
 
-    def _argument(self, move: Array) -> Array:
-        return np.asarray(
-            np.minimum(
-                np.maximum(self.origin + move, -LARGEST_SINH_ARGUMENT), LARGEST_SINH_ARGUMENT
-            )
+    def _argument(self, move: Array) -> Any:
+        return np.minimum(
+            np.maximum(self.origin + move, -LARGEST_SINH_ARGUMENT), LARGEST_SINH_ARGUMENT
         )
 
     def values(self, move: Array) -> Array:
-        """The parameter vector at these coordinates."""
+        """The parameter vector at these coordinates, which may have leading axes."""
         curved = self.unit * np.sinh(self._argument(move))
         straight = self._values + self.unit * move
         return np.asarray(np.where(self.through_sinh & (move != 0), curved, straight))
 
     def derivative(self, move: Array) -> Array:
         """The derivative of each of `values` in its own coordinate."""
-        return np.asarray(self.unit * np.where(self.through_sinh, np.cosh(self._argument(move)), 1))
+        return np.where(self.through_sinh, self.unit * np.cosh(self._argument(move)), self.unit)

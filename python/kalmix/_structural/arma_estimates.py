@@ -5,6 +5,8 @@ The data `y` have a row for each series, and NaN for what is missing.
 
 from __future__ import annotations
 
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +24,15 @@ _FREQUENCIES, _BINS = 96, 512
 # How many of the best frequencies are kept, for peaks and for notches.
 _KEPT = 2
 
+_NONE = np.zeros(0)
+
 
 class ArmaEstimate(NamedTuple):
     ar: Array
     ma: Array
     variance: float
-    seasonal_ar: Array = np.zeros(0)
-    seasonal_ma: Array = np.zeros(0)
+    seasonal_ar: Array = _NONE
+    seasonal_ma: Array = _NONE
 
 
 def differenced(y: Array, lags: list[int]) -> Array:
@@ -37,36 +41,36 @@ def differenced(y: Array, lags: list[int]) -> Array:
     return y
 
 
-def _mean_square(y: Array) -> float:
-    present = y[~np.isnan(y)]
-    return float(present @ present / max(present.size, 1))
+def mean_square(y: Array) -> float:
+    if math.isnan(total := float(np.vdot(y, y))):
+        y = y[~np.isnan(y)]
+        total = float(y @ y)
+    return total / max(y.size, 1)
 
 
-def burg(y: Array, p: int) -> tuple[ArmaEstimate, Array]:
-    """Burg's autoregression, which is always stationary, and its residuals."""
-    forward, backward, partials, variance = y, y, np.zeros(p), _mean_square(y)
-    gaps = np.isnan(y).any()
-    for k in range(p):
+def _burg_partials(y: Array, p: int) -> tuple[list[float], Array]:
+    """Burg's partial autocorrelations, and the residuals from step p on."""
+    forward, backward, partials = y, y, []
+    gaps = p > 0 and math.isnan(np.vdot(y, y))
+    for _ in range(p):
         # The errors of predicting y[t] and y[t - k - 1] from the k values between them.
         f, b = forward, backward = forward[:, 1:], backward[:, :-1]
         if gaps:
             pairs = ~np.isnan(forward + backward)
             f, b = forward[pairs], backward[pairs]
-        total, partial = float(np.vdot(f, f) + np.vdot(b, b)), 0.0
+        total, partial = float(np.vdot(f, f)) + float(np.vdot(b, b)), 0.0
         if total > 0:
             partial = max(min(2 * float(np.vdot(f, b)) / total, LARGEST_PARTIAL), -LARGEST_PARTIAL)
         forward, backward = forward - partial * backward, backward - partial * forward
-        partials[k], variance = partial, variance * (1 - partial**2)
-    residuals = np.full(y.shape, np.nan)
-    residuals[:, p:] = forward
-    return ArmaEstimate(coefficients_of(partials), np.zeros(0), variance), residuals
+        partials.append(partial)
+    return partials, forward
 
 
-def lagged(y: Array, lag: int) -> Array:
-    """`y`, later by some steps along its second axis."""
-    later = np.full_like(y, np.nan)
-    later[:, lag:] = y[:, : max(y.shape[1] - lag, 0)]
-    return later
+def burg(y: Array, p: int) -> ArmaEstimate:
+    """Burg's autoregression, which is always stationary."""
+    partials = _burg_partials(y, p)[0]
+    variance = mean_square(y) * math.prod(1 - each**2 for each in partials)
+    return ArmaEstimate(coefficients_of(np.array(partials)), _NONE, variance)
 
 
 def _stable(coefficients: Array) -> Array:
@@ -82,18 +86,25 @@ def regress(y: Array, p: int, q: int, P: int = 0, Q: int = 0, period: int = 1) -
     """Hannan and Rissanen's estimate: a regression on the past, and on the residuals of a long
     autoregression, which stand in for the shocks. Seasonal terms are added, not multiplied."""
     if not q + P + Q:
-        return burg(y, p)[0]
-    longest = p + q + period * (P + Q) + EXTRA_LAGS
-    shocks = burg(y, min(longest, y.shape[1] // STEPS_PER_AR_LAG))[1] if q + Q else y
+        return burg(y, p)
+    steps, longest = y.shape[1], p + q + period * (P + Q) + EXTRA_LAGS
+    shocks = _burg_partials(y, min(longest, steps // STEPS_PER_AR_LAG))[1] if q + Q else y
     terms = ((y, p, 1), (shocks, q, 1), (y, P, period), (shocks, Q, period))
-    columns = [y, *(lagged(x, (k + 1) * step) for x, order, step in terms for k in range(order))]
-    table = np.stack(columns, -1).reshape(-1, len(columns))
-    table = table[np.isfinite(table).all(axis=1)]
-    if len(table) <= 2 * (p + q + P + Q):
-        return ArmaEstimate(*burg(y, p)[0]._replace(ma=np.zeros(q))[:3], np.zeros(P), np.zeros(Q))
-    found = np.linalg.lstsq(table[:, 1:], table[:, 0], rcond=None)[0]
-    variance = _mean_square(table[:, 0] - table[:, 1:] @ found)
-    ar, ma, seasonal_ar, seasonal_ma = np.split(found, np.cumsum([p, q, P]))
+    lags = [(y, 0), *((x, (k + 1) * step) for x, order, step in terms for k in range(order))]
+    # All end at the same step, and the shocks begin later.
+    length = max(min(x.shape[1] - lag for x, lag in lags), 0)
+    table = np.array(
+        [x[:, : x.shape[1] - lag][:, -length:] if length else x[:, :0] for x, lag in lags]
+    ).reshape(len(lags), -1)
+    if not math.isfinite(np.vdot(table, table)):
+        table = table[:, np.isfinite(table).all(axis=0)]
+    if table.shape[1] <= 2 * (p + q + P + Q):
+        ar, _, variance, *_ = burg(y, p)
+        return ArmaEstimate(ar, np.zeros(q), variance, np.zeros(P), np.zeros(Q))
+    found = np.linalg.lstsq(table[1:].T, table[0], rcond=None)[0]
+    variance = mean_square(table[0] - found @ table[1:])
+    ends = itertools.accumulate((p, q, P, Q), initial=0)
+    ar, ma, seasonal_ar, seasonal_ma = (found[a:b] for a, b in itertools.pairwise(ends))
     return ArmaEstimate(
         _stable(ar), -_stable(-ma), variance, _stable(seasonal_ar), -_stable(-seasonal_ma)
     )
@@ -106,15 +117,25 @@ def seasonally_cancelling(base: ArmaEstimate) -> ArmaEstimate:
     return base._replace(seasonal_ar=ar, seasonal_ma=ma)
 
 
-def root_pair(modulus: float, angle: float) -> Array:
+def root_pair(modulus: float, angle: float) -> list[float]:
     """The lag polynomial with a conjugate pair of inverse roots."""
-    return np.array([1, -2 * modulus * np.cos(angle), modulus**2])
+    return [1, -2 * modulus * math.cos(angle), modulus**2]
 
 
-def _times(base: ArmaEstimate, ar: Array, ma: Array) -> ArmaEstimate:
+def _product(a: list[float], b: list[float]) -> Array:
+    """Of two lag polynomials, without its leading 1."""
+    product = [0.0] * (len(a) + len(b) - 1)
+    for (i, x), (j, y) in itertools.product(enumerate(a), enumerate(b)):
+        product[i + j] += x * y
+    return np.array(product[1:])
+
+
+def _times(base: ArmaEstimate, ar: list[float], ma: list[float]) -> ArmaEstimate:
     """An estimate with further factors in its AR and MA polynomials."""
     return ArmaEstimate(
-        -np.convolve([1, *-base.ar], ar)[1:], np.convolve([1, *base.ma], ma)[1:], base.variance
+        -_product([1, *(-base.ar).tolist()], ar),
+        _product([1, *base.ma.tolist()], ma),
+        base.variance,
     )
 
 
@@ -141,7 +162,7 @@ def nearly_cancelling(y: Array, p: int, q: int) -> list[ArmaEstimate]:
         base = regress(y, p - 1, q - 1)
         for sign in (1, -1):
             for a, b in (_PEAKS[0], _NOTCHES[0]):
-                found.append(_times(base, np.array([1, -sign * a]), np.array([1, -sign * b])))
+                found.append(_times(base, [1, -sign * a], [1, -sign * b]))
     if min(p, q) >= 2:
         base = regress(y, p - 2, q - 2)
         frequencies, power = _residual_spectrum(y, base)
@@ -166,6 +187,6 @@ def nearly_cancelling(y: Array, p: int, q: int) -> list[ArmaEstimate]:
 
 def strongest_periods(y: Array) -> list[float]:
     """Those of the periodogram's highest peaks."""
-    frequencies, power = _residual_spectrum(y, ArmaEstimate(np.zeros(0), np.zeros(0), 1))
+    frequencies, power = _residual_spectrum(y, ArmaEstimate(_NONE, _NONE, 1))
     peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
     return list(2 * np.pi / frequencies[peaks[np.argsort(-power[peaks])][:_KEPT]])

@@ -8,6 +8,8 @@ whatever the coefficients. Every function takes leading axes and complex numbers
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from kalmix._types import Array
@@ -15,13 +17,16 @@ from kalmix._types import Array
 
 def coefficients_of(partials: Array) -> Array:
     """AR coefficients from partial autocorrelations, by the Durbin-Levinson recursion."""
-    coefficients = partials.copy()
-    for k in range(1, partials.shape[-1]):
-        coefficients[..., :k] -= partials[..., k, None] * coefficients[..., k - 1 :: -1]
-    return coefficients
+    if partials.shape[-1] < 2:
+        return partials
+    # For one process these are Python's own numbers, which are quicker than arrays so short.
+    a: list[Any] = []
+    for last in partials.tolist() if partials.ndim == 1 else partials.T:
+        a = [x - last * y for x, y in zip(a, a[::-1], strict=True)] + [last]
+    return np.array(a).T
 
 
-def partials_of(coefficients: Array) -> Array | None:
+def partials_of(coefficients: Array) -> list[float] | None:
     """The inverse, for one process; None if it is not stationary."""
     left, partials = coefficients.tolist(), []
     while left:
@@ -29,12 +34,16 @@ def partials_of(coefficients: Array) -> Array | None:
             return None
         partials.append(last)
         left = [(a + last * b) / (1 - last**2) for a, b in zip(left, reversed(left), strict=True)]
-    return np.array(partials[::-1], float)
+    return partials[::-1]
 
 
 def times_seasonal(a: Array, seasonal: Array, period: int) -> Array:
     """The AR coefficients of (1 - a[0] L - ...) (1 - seasonal[0] L^period - ...)."""
-    p, leading = a.shape[-1], np.broadcast_shapes(a.shape[:-1], seasonal.shape[:-1])
+    if not seasonal.shape[-1]:
+        return a
+    p, leading = a.shape[-1], a.shape[:-1]
+    if leading != seasonal.shape[:-1]:
+        leading = np.broadcast_shapes(a.shape[:-1], seasonal.shape[:-1])
     product = np.zeros((*leading, p + period * seasonal.shape[-1]), np.result_type(a, seasonal))
     product[..., :p] = a
     for k in range(seasonal.shape[-1]):

@@ -133,18 +133,27 @@ def _harmonic(period: float, harmonics: int, seasonal: float) -> Block:
     return Block(F[:n, :n], (np.arange(n) % 2 == 0)[None] * 1.0, seasonal * np.eye(n), names[:n])
 
 
+def _moving_average_cov(Q: Array) -> Array:
+    """P = F P F' + Q for an F that shifts the states up."""
+    P = Q.copy()
+    for i in reversed(range(len(Q) - 1)):
+        P[i, :-1] += P[i + 1, 1:]
+    return P
+
+
 def _arma(ar: Array, ma: Array, variance: float) -> Block:
     n = max(len(ar), len(ma) + 1)
-    F, loading = np.eye(n, k=1), np.eye(n)[0]
-    F[: len(ar), 0], loading[1 : len(ma) + 1] = ar, ma
-    Q = variance * np.outer(loading, loading)
+    F, (H, loading) = np.eye(n, k=1), np.zeros((2, 1, n))
+    H[0, 0] = loading[0, 0] = 1
+    F[: len(ar), 0], loading[0, 1 : len(ma) + 1] = ar, ma
+    Q = variance * (loading.T * loading)
     try:
-        P0 = lyapunov(False, F, Q)
+        P0 = lyapunov(False, F, Q) if np.count_nonzero(ar) else _moving_average_cov(Q)
     except NoSteadyStateError as error:
         raise ModelError(
             f"the AR coefficients are not stationary: {error}; add a random walk or a trend"
         ) from None
-    return Block(F, np.eye(1, n), Q, ["arma", *(f"arma_{i}" for i in range(1, n))], P0)
+    return Block(F, H, Q, ["arma", *(f"arma_{i}" for i in range(1, n))], P0)
 
 
 def difference_lags(part: Component) -> list[int]:
@@ -179,9 +188,13 @@ def _arima(
     if not (k := len(delta)):
         return arma._replace(d=mean)
     r = len(arma.F)
-    F, H, (Q, P0) = np.eye(r + k, k=-1), np.r_[arma.H[0], delta][None], np.zeros((2, r + k, r + k))
+    F, H, (Q, P0) = (
+        np.eye(r + k, k=-1),
+        np.concatenate([arma.H, delta[None]], 1),
+        np.zeros((2, r + k, r + k)),
+    )
     F[:r, :r], F[r], Q[:r, :r], P0[:r, :r] = arma.F, H, arma.Q, arma.P0
-    P0[range(r, r + k), range(r, r + k)] = np.inf
+    P0.reshape(-1)[r * (r + k + 1) :: r + k + 1] = np.inf
     c = None if mean is None else mean * np.eye(r + k)[r]
     return Block(F, H, Q, [*arma.names, *(f"lag{i + 1}" for i in range(k))], P0, c, mean)
 

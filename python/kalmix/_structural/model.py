@@ -17,7 +17,7 @@ from kalmix._input.system import System, SystemOwner
 from kalmix._model import Model
 from kalmix._series.gradient import DIFFERENTIABLE
 from kalmix._structural.likelihood import StructuralParameters
-from kalmix._structural.structure import on_common_rows, read_structure
+from kalmix._structural.structure import Structure, on_common_rows, read_structure
 from kalmix._types import Method, Numbers
 
 _Matrix: TypeAlias = Literal["F", "H", "Q", "R", "B", "G", "c", "d", "x0", "P0"]
@@ -65,8 +65,11 @@ class StructuredModel(Model, kind="StructuredModel"):
 
     def __init__(self, components: Iterable[Any], noise: float) -> None:
         """Private: the functions of `kalmix.models` make these."""
-        self._structure = read_structure(components, noise)
-        self._system = self._structure.system()
+        self._build(read_structure(components, noise))
+
+    def _build(self, structure: Structure) -> StructuredModel:
+        self._structure, self._system = structure, structure.system()
+        return self
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -75,8 +78,7 @@ class StructuredModel(Model, kind="StructuredModel"):
 
     def with_parameters(self, **values: Any) -> StructuredModel:
         """A copy with some parameters changed. `replace` gives a plain Model."""
-        structure = self._structure.with_parameters(values)
-        return StructuredModel(structure.components, structure.noise)
+        return object.__new__(StructuredModel)._build(self._structure.with_parameters(values))
 
     def __add__(self, other: StructuredModel) -> StructuredModel:
         if not isinstance(other, StructuredModel):

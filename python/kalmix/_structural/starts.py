@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -19,6 +19,7 @@ from kalmix._structural.arma_estimates import (
     ArmaEstimate,
     burg,
     differenced,
+    mean_square,
     nearly_cancelling,
     regress,
     root_pair,
@@ -66,11 +67,11 @@ def initial_guesses(vector: ParameterVector, data: Data) -> list[InitialGuess]:
     found = list(
         _usable(vector, ((guess | mean, long_shot) for guess, long_shot in _alone(arma, y)))
     )
-    if any(np.any(arma.part.parameters.get(name, ())) for name in _COEFFICIENTS) or not found:
+    if any(any(arma.part.parameters.get(name, ())) for name in _COEFFICIENTS) or not found:
         return [given, *_usable(vector, iter([(mean, False)] * len(mean))), *found]
     # Coefficients of 0 only give the orders, so the start is white noise of the data's variance.
     # That is a long shot, unless the moving average is long enough to have complex roots.
-    white = {arma.variance: burg(y, 0)[0].variance} | mean
+    white = {arma.variance: mean_square(y)} | mean
     return [*found, *_usable(vector, iter([(white, arma.order("ma") < 2)]))]
 
 
@@ -85,12 +86,13 @@ def _centred(vector: ParameterVector, arma: Process, y: Array) -> tuple[Array, d
 
 def _usable(vector: ParameterVector, guesses: Guesses) -> Iterator[InitialGuess]:
     """Turns guesses into vectors, and leaves out those that cannot start a climb."""
-    start = vector.report(vector.start)
     for parameters, long_shot in guesses:
-        with contextlib.suppress(ModelError):  # Rounding may have made an estimate unstable.
-            values = vector.values_of(start | parameters)
-            if np.isfinite(values).all() and values[vector.is_deviation].all():
-                yield InitialGuess(values, long_shot)
+        try:
+            values = vector.values_of(vector.start_parameters | parameters)
+        except ModelError:  # Rounding has made an estimate unstable.
+            continue
+        if math.isfinite(sum(values.tolist())) and all(values[vector.is_deviation].tolist()):
+            yield InitialGuess(values, long_shot)
 
 
 def _rows(z: Array) -> Array:
@@ -103,7 +105,11 @@ def _regress(arma: Process, y: Array) -> ArmaEstimate:
 
 
 def _named(arma: Process, guess: ArmaEstimate) -> dict[str, Any]:
-    return {arma.names[own]: value for own, value in guess._asdict().items() if own in arma.names}
+    return {
+        arma.names[own]: value
+        for own, value in zip(guess._fields, guess, strict=True)
+        if own in arma.names
+    }
 
 
 def _alone(arma: Process, y: Array) -> Guesses:
@@ -142,7 +148,7 @@ def _variances_alone(vector: ParameterVector) -> Guesses:
     if the first variance, which is commonly the level's, starts far ahead.
     """
     if len(vector.variances) >= MANY_VARIANCES:
-        units, lead = _units(vector), vector.report(vector.start)[first := vector.variances[0]]
+        units, lead = _units(vector), vector.start_parameters[first := vector.variances[0]]
         size = BACKGROUND_SHARE_WITH_SLOPE * np.max(lead)
         yield (
             {name: size * units[name] for name in vector.variances} | {first: lead},
@@ -213,9 +219,13 @@ def _armas(
     """Its parameters, and the variance of the rest."""
     guess = _regress(arma, y)
     yield _named(arma, guess), BACKGROUND_SHARE * guess.variance
-    variance = burg(y, 1)[0].variance
+    variance = burg(y, 1).variance
     for modulus, angle in _TYPICAL_ROOTS if typical else ():
-        roots = [modulus * np.cos(angle)] if angle in (0, np.pi) else -root_pair(modulus, angle)[1:]
+        roots = (
+            [modulus * np.cos(angle)]
+            if angle in (0, np.pi)
+            else [-each for each in root_pair(modulus, angle)[1:]]
+        )
         if len(roots) <= len(guess.ar):
             ar = np.pad(roots, (0, len(guess.ar) - len(roots)))
             shaped = guess._replace(ar=ar, ma=0 * guess.ma, variance=variance * (1 - modulus**2))
@@ -226,7 +236,7 @@ def _cycles(
     cycle: Process, y: Array, typical: bool, rivals: int
 ) -> Iterator[tuple[dict[str, Any], float]]:
     """The same, at the user's period and at the periodogram's peaks."""
-    total, variance = burg(y, 0)[0].variance, burg(y, 1)[0].variance
+    total, variance = mean_square(y), burg(y, 1).variance
     for period in (cycle.part.parameters["period"], *strongest_periods(y)):
         for damping in _TYPICAL_DAMPINGS[: 1 + typical]:
             own = {"period": period, "damping": damping, "cycle": total * (1 - damping**2) / 2}

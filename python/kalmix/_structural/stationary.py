@@ -6,6 +6,7 @@ them.
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ class SearchForm:
             return at
         if (name := self.process.names.get(own)) is None:
             return np.zeros(0)
-        return to_entries(name, self._vector.known[name], self._vector.roles[name])
+        return np.array(to_entries(name, self._vector.known[name], self._vector.roles[name]))
 
     def _entries(self, own: str, values: Array) -> Array:
         source = self._source(own)
@@ -83,13 +84,19 @@ class SearchForm:
 
     def recipe(self, summed: bool) -> ArmaRecipe:
         """For the core. Without `summed`, the data have been differenced."""
+        if summed and self.sum_state is not None:
+            return self._recipe._replace(sum_state=self.sum_state)
+        return self._recipe
+
+    @functools.cached_property
+    def _recipe(self) -> ArmaRecipe:
         averages = {
             own: self._slice(own) or -self._value(own, np.zeros(0)) for own in ("ma", "seasonal_ma")
         }
         return ArmaRecipe(
             states=self.states,
             period=self.process.period,
-            sum_state=self.sum_state if summed and self.sum_state is not None else -1,
+            sum_state=-1,
             ar=self._source("ar"),
             seasonal_ar=self._source("seasonal_ar"),
             deviation=self._source("variance"),

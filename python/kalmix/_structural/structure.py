@@ -24,6 +24,8 @@ from kalmix._structural.components import (
 )
 from kalmix._types import Array, Numbers
 
+_NO_COEFFICIENTS = frozen(np.zeros(0))
+
 
 class Structure(NamedTuple):
     """What a `StructuredModel` is made from, checked."""
@@ -83,9 +85,9 @@ class Structure(NamedTuple):
             if role == "mean":
                 fixed = self._has_level() or "mean" in map(roles.get, free)
             elif role == "variance":
-                fixed = not np.count_nonzero(known[name])
+                fixed = not any(entries_of(known[name]))
             else:
-                fixed = not np.size(known[name]) or (role == "damping" and known[name] == 1)
+                fixed = not entries_of(known[name]) or (role == "damping" and known[name] == 1)
             free += [] if fixed else [name]
         return free
 
@@ -118,6 +120,10 @@ class Structure(NamedTuple):
         return self._replace(components=components)
 
 
+def entries_of(parameter: float | Array) -> list[float]:
+    return [parameter] if isinstance(parameter, float) else parameter.tolist()
+
+
 def read_structure(components: Iterable[Any], noise: float) -> Structure:
     """Checks the parameters. Each component is a kind, its settings and its parameters."""
     checked = [
@@ -135,11 +141,13 @@ def _read_parameter(name: str, value: Numbers) -> Any:
     role = ROLES.get(name, "variance")
     if type(value) is float and role == "variance" and 0 <= value < math.inf:
         return value
+    if type(value) is np.ndarray and value.shape == (0,) and role in ("ar", "ma"):
+        return _NO_COEFFICIENTS
     array = finite(value, name, real=True)
     if role in ("ar", "ma"):
         if array.ndim > 1:
             raise ModelError(f"{name} has shape {array.shape}; it must be a list of coefficients")
-        return frozen(np.atleast_1d(array))
+        return frozen(array if array.ndim else array[None])
     if name == "drift" and array.ndim == 1 and (array >= 0).all():
         return frozen(array)
     valid, rule = {

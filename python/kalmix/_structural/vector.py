@@ -7,6 +7,7 @@ which are the tanh and the sine of entries called angles. So every vector gives 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from kalmix._input.system import System, SystemOwner, system_of
 from kalmix._labels.labels import Labels
 from kalmix._structural.arma_forms import coefficients_of, partials_of
 from kalmix._structural.components import Component, arma_states, assemble, difference_lags, size_of
-from kalmix._structural.structure import Structure
+from kalmix._structural.structure import Structure, entries_of
 from kalmix._tolerances import (
     INVERTIBLE,
     INWARDS,
@@ -64,23 +65,24 @@ def _slices_of(sizes: list[int]) -> list[slice]:
     return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
-def to_entries(name: str, value: Any, role: str) -> Array:
+def to_entries(name: str, value: Any, role: str) -> list[float]:
     """A parameter as entries of the vector; `from_entries` is the inverse."""
-    if role not in ("ar", "ma"):
-        number = np.array(value, float, ndmin=1)
-        if role == "period":
-            return np.asarray(np.log(np.maximum(number / 2 - 1, 1 - INWARDS)))
-        if role == "damping":
-            return np.asarray(np.sqrt(-np.log(np.minimum(number / INVERTIBLE, INWARDS))))
-        return number if role == "mean" else np.sqrt(number)
+    if role == "variance":
+        return [math.sqrt(value)] if isinstance(value, float) else np.sqrt(value).ravel().tolist()
+    if role == "mean":
+        return [value]
+    if role == "period":
+        return [math.log(max(value / 2 - 1, 1 - INWARDS))]
+    if role == "damping":
+        return [math.sqrt(-math.log(min(value / INVERTIBLE, INWARDS)))]
     coefficients = -value if role == "ma" else value
     if (partials := partials_of(coefficients)) is None:
         partials = partials_of(coefficients * INWARDS ** np.arange(1, len(value) + 1))
     if partials is None:
         raise ModelError(f"{name} must start with all its roots outside the unit circle")
     if role == "ma":
-        return np.asarray(np.arcsin((partials / INVERTIBLE).clip(-1, 1)))
-    return np.asarray(np.arctanh(partials))
+        return [math.asin(max(min(each / INVERTIBLE, 1), -1)) for each in partials]
+    return list(map(math.atanh, partials))
 
 
 _FROM_ENTRIES: dict[str, Callable[[Array], Array]] = {
@@ -112,7 +114,7 @@ class ParameterVector(Parametrization):
         self.structure = own.with_regressors(system.matrices.H) if self._on_steps else own
         self.names, self._make_model, self.roles = names, make_model, own.roles
         known = self.known = own.parameters
-        self._built: tuple[bytes, SystemOwner] | None = None
+        self._built: tuple[list[list[float]], SystemOwner] | None = None
         self.blocks = _slices_of([size_of(part) for part in own.components])  # Their states.
         processes = [
             Process(
@@ -136,25 +138,24 @@ class ParameterVector(Parametrization):
             raise ModelError("a damping of 1 has a diffuse start; to fit it, start it below 1")
 
         # Of a drift for each regressor, those that are 0 stay so, unless all are.
+        entries = {name: entries_of(value) for name, value in known.items()}
+        variances = [name for name, role in self.roles.items() if role == "variance"]
         self.moving = {
-            name: np.ravel(known[name]) != 0
-            if self.roles[name] == "variance" and np.any(known[name])
-            else np.ones(np.size(known[name]), bool)
+            name: [
+                name not in variances or each != 0 or not any(entries[name])
+                for each in entries[name]
+            ]
             for name in names
         }
-        sizes = [int(moving.sum()) for moving in self.moving.values()]
+        sizes = list(map(sum, self.moving.values()))
         self.slices = dict(zip(names, _slices_of(sizes), strict=True))
-        variances = [name for name, role in self.roles.items() if role == "variance"]
-        typical = ZERO_VARIANCE_START * max(np.max(known[name]) for name in variances) or 1.0
-        self.start = self.values_of(
-            {
-                name: known[name] + typical * (name in variances and not np.any(known[name]))
-                for name in names
-            }
-        )
-        self.is_deviation = self.scales_with_noise = np.repeat(
-            [name in variances for name in names], sizes
-        )
+        typical = ZERO_VARIANCE_START * max(max(entries[name]) for name in variances) or 1.0
+        at_zero = [name for name in names if name in variances and not any(entries[name])]
+        self.start_parameters = known | {name: known[name] + typical for name in at_zero}
+        self.start = self.values_of(self.start_parameters)
+        self.is_deviation = self.scales_with_noise = np.array(
+            [name in variances for name in names]
+        ).repeat(sizes)
 
         # The free variances outside the processes.
         inner = {each.variance for each in self.processes}
@@ -164,19 +165,21 @@ class ParameterVector(Parametrization):
         own = {
             name: parameters[name] / (1 - parameters[by] ** 2) for name, by in self.dampings.items()
         }
-        return np.concatenate(
-            [
-                to_entries(name, own.get(name, parameters[name]), self.roles[name])[moving]
-                for name, moving in self.moving.items()
-            ]
-        )
+        entries: list[float] = []
+        for name, moving in self.moving.items():
+            entries += itertools.compress(
+                to_entries(name, own.get(name, parameters[name]), self.roles[name]), moving
+            )
+        return np.array(entries, float)
 
     def report(self, values: Array) -> dict[str, Any]:
         params: dict[str, Any] = {}
         for name, at in self.slices.items():
             value = from_entries(values[at], self.roles[name])
             if isinstance(self.known[name], float):
-                params[name] = float(value[0])
+                params[name] = value.item()
+            elif all(self.moving[name]):
+                params[name] = value
             else:
                 params[name] = np.zeros(len(self.known[name]))
                 params[name][self.moving[name]] = value
@@ -186,7 +189,7 @@ class ParameterVector(Parametrization):
 
     def model(self, params: Any, labels: Labels | None = None) -> SystemOwner:
         # A fit ends by trying its model, and then returning it.
-        key, built = np.hstack(list(params.values())).tobytes(), self._built
+        key, built = list(map(entries_of, params.values())), self._built
         if built is None or built[0] != key:
             built = self._built = key, self._make_model(**params)
         return built[1]

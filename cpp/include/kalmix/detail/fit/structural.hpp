@@ -33,6 +33,16 @@ class StructuralObjective final : public Objective, Interrupt {
     p_.H = {sized(H_, rows * n), 0, base.H.time_stride ? n : 0}, derivatives_.dH = {sized(dH_, n)};
     std::copy_n(base.F.data, n * n, F_.data());
     for (Index t = 0; t < rows; ++t) std::copy_n(base.H[t], n, &H_[t * n]);
+    // Without a free autoregression the lattice's F and Q are fixed.
+    bool moves_F = false,
+         moves_Q = std::any_of(recipe_.Q_terms, recipe_.Q_terms + n * n * recipe_.size,
+                               [](double term) { return term != 0; });
+    for (const Recipe::Arma& arma : recipe_.armas) {
+      const bool free = arma.ar.first >= 0 || arma.seasonal_ar.first >= 0;
+      moves_F |= free || arma.sum_state >= 0, moves_Q |= free;
+    }
+    if (!moves_F) derivatives_.dF = {};
+    if (!moves_Q) derivatives_.dW = {};
     if (base.d) p_.d = {&d_}, derivatives_.dd = {&dd_};
     if (base.c) p_.c = {sized(c_, n)}, derivatives_.dc = {sized(dc_, n)};
     std::copy_n(base.c.data, c_.size(), c_.data());
