@@ -40,11 +40,34 @@ def cases(rng):
         "exact": (M.arima((1, 1, 1)) + M.regression(dummy), z),
         "same as the level": (M.random_walk() + M.regression(np.full((STEPS, 1), 0.3)), z),
         "twins": (M.regression(twins, drift=1e-2, noise=1), z),
+        "the same season twice": (M.local_linear_trend() + M.seasonal(12) + M.harmonic(12, 2), z),
+        "a season within another": (
+            M.seasonal(12, noise=1) + M.seasonal(4) + M.regression(dummy),
+            z,
+        ),
+        "two slopes": (M.local_linear_trend(1, 1e-3) + M.local_linear_trend(1, 1e-4), z),
+        "a mode that decays": (
+            km.Model([[1, 0, 0], [1, 0.9, 1], [0, 0, -0.5]], [1, 0, 0], 1, 1),
+            z,
+        ),
+        "an axis": (M.constant_velocity(2), np.c_[z, np.where(dummy[:, 1:2], z, np.nan)]),
+        "no axis": (M.constant_velocity(2).replace(predict_first=True), np.c_[z, np.nan * z]),
+        "a late beginning": (
+            M.local_linear_trend() + M.seasonal(4),
+            np.where(dummy[:, :1], z, np.nan),
+        ),
         "sensors": late_sensors(rng),
         "complex": late_sensors(rng, True),
         "predict first": late_sensors(rng, predict_first=True, c=[1, 2, 3, 4], d=[1, 2, 3]),
         "correlated": late_sensors(rng, S=0.02 * rng.standard_normal((4, 3))),
     }
+
+
+def close_but_for_unrelated(actual, expected):
+    """Where two diffuse states happen to be uncorrelated, rounding may still make that infinite."""
+    alike = (actual == expected) | np.isfinite(np.abs(actual) + np.abs(expected))
+    assert alike.mean() > 0.99
+    close(actual[alike], expected[alike], 1e-8)
 
 
 @pytest.mark.parametrize("name", cases(np.random.default_rng(0)))
@@ -58,7 +81,8 @@ def test_beside_the_square_root_form(name, gaps, keep, rng):
         assert fast.form == "covariance"
         assert_same(fast, plain, 1e-8)
         for output in keep[2:]:
-            close(getattr(fast, output), getattr(plain, output), 1e-8)
+            close_but_for_unrelated(getattr(fast, output), getattr(plain, output))
+    close_but_for_unrelated(model.filter(z).cov, model.filter(z, form="sqrt").cov)
 
 
 @pytest.mark.parametrize("drift", [0, 1e-3, 1e9])
@@ -68,6 +92,27 @@ def test_beside_high_precision(drift, unit, rng):
     model, z = M.regression(X, drift=drift / np.array([1, unit, 1]) ** 2, noise=1), noise(110)
     truth = high_precision(model, z)
     assert_moments(model.smooth(z), *truth.smoothed, 1e-8)
+    close(model.loglik(z), truth.loglik)
+
+
+@pytest.mark.parametrize("name", ["the same season twice", "two slopes", "a mode that decays"])
+def test_what_is_never_observed_stays_as_diffuse_as_it_was(name, rng):
+    model, z = cases(rng)[name]
+    filtered, smoothed = model.filter(z).cov[60:-1], model.smooth(z).cov[60:-1]
+    close(np.where(np.isinf(smoothed), smoothed, 0), np.where(np.isinf(filtered), filtered, 0))
+
+
+def test_a_mode_that_grows_unseen():
+    model, z = km.Model(np.diag([1, 1.5]), [1, 0], [1, 1e-200], 1), noise(1200)
+    assert_same(model.smooth(z), model.smooth(z, form="sqrt"))
+    close(model.loglik(z), km.Model(1, 1, 1, 1).loglik(z))
+
+
+def test_a_late_axis_beside_high_precision():
+    model, z = M.constant_acceleration(2, q=1e-3), noise(200, 2)
+    z[:170, 1] = np.nan
+    truth = high_precision(model, z)
+    assert_moments(model.filter(z), *truth.filtered, 1e-8)
     close(model.loglik(z), truth.loglik)
 
 

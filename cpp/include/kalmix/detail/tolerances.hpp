@@ -110,6 +110,9 @@ inline constexpr double column_rounding = 64 * epsilon;
 /// A pivot may be this much less significant than the most significant entry, so that a larger one
 /// can be chosen.
 inline constexpr double pivot_sureness = 1e-4;
+/// A diffuse part is not dormant, however uncertain its basis, if a row of H times that keeps this
+/// share of its terms.
+inline constexpr double dormant_rounding = 1e-12;
 /// However uncertain a basis is, it has changed if an entry has, by this share of its column.
 inline constexpr double clear_change = 1e-9;
 /// A measurement that depends this weakly on an unobserved direction, and beside its noise too,

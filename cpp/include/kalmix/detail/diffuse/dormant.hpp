@@ -1,16 +1,26 @@
-// The unobserved part D w of a diffuse start is dormant while F D = D and no measurement depends on
-// it: a regressor that is still 0, a sensor that has not started, or two terms that say the same.
-// The filter of the rest of the state then needs nothing of it.
+// The unobserved part D w of a diffuse start is dormant while F keeps it in the span of D and no
+// measurement depends on it: a regressor that is still 0, a sensor that has not started, or two
+// terms that say the same. The filter of the rest of the state then needs nothing of it.
 #pragma once
+
+#include <optional>
 
 #include "kalmix/detail/diffuse/unobserved.hpp"
 #include "kalmix/detail/series/problem.hpp"
 
 namespace kalmix::detail {
 
-/// Whether h' D cancels entirely, as the tracked product would find.
 template <class Scalar>
-bool is_blind_to(const Scalar* h, const TrackedMatrix<Scalar>& D) {
+struct Dormancy {
+  Index end;               ///< The step after it.
+  MatrixX<Scalar> motion;  ///< The T for which F D = D T, or empty if that is the identity.
+};
+
+/// Whether h' D is only rounding.
+template <class Scalar>
+bool is_blind_to(const Scalar* h, const Unobserved<Scalar>& w) {
+  const TrackedMatrix<Scalar>& D = w.span.basis;
+  bool cancels = true;
   for (Index j = 0; j < D.cols(); ++j) {
     Scalar total = 0;
     double terms = 0;
@@ -18,26 +28,48 @@ bool is_blind_to(const Scalar* h, const TrackedMatrix<Scalar>& D) {
       const Scalar term = h[i] * D(i, j).value;
       total += term, terms += std::abs(term);
     }
-    if (!(std::abs(total) <= tolerance::cancelled * terms)) return false;
+    if (!(std::abs(total) <= tolerance::dormant_rounding * terms)) return false;
+    cancels &= std::abs(total) <= tolerance::cancelled * terms;
   }
-  return true;
+  return cancels || w.measured_by(h, 1).row_is_zero(0);
 }
 
-/// The first step after `last` at which w is not dormant, or else the last step of the series. A
-/// missing component counts only if `counts_gaps`.
+/// The T for which F D = D T, if there is one and it loses no direction.
+template <class Scalar>
+KALMIX_NOINLINE std::optional<MatrixX<Scalar>> motion_of(Span<Scalar> span, const Scalar* F) {
+  const auto image = TrackedMatrix<Scalar>::transition_product(F, span.basis);
+  if (!span.contains(image)) return {};
+  MatrixX<Scalar> T(span.size(), span.size());
+  for (Index j = 0; j < T.cols(); ++j) {
+    for (Index i = 0; i < T.rows(); ++i) T(i, j) = image(span.pivot(i), j).value;
+  }
+  span.map_to(image, nullptr, false);
+  if (span.size() < T.rows()) return {};
+  return T;
+}
+
+/// The first step after `last` at which a measurement depends on w or an F that varies moves it, or
+/// else the number of steps. A missing component counts only if `counts_gaps`.
 template <class Scalar>
 KALMIX_NOINLINE Index waking_step(const Problem<Scalar>& p, Index series, Index last,
                                   const Unobserved<Scalar>& w, bool counts_gaps) {
-  Index t = last + 1;
-  for (; t < p.steps - 1; ++t) {
-    const bool new_F = t == last + 1 || p.F.time_stride;
-    if (new_F && !w.is_fixed_by(p.F.at(series, t - 1 + p.predict_first), p.continuous())) break;
-    const Scalar *z = p.z.at(series, t), *H = p.H.at(series, t);
+  // For each row of H, where it was when it was last found blind.
+  std::vector<const Scalar*> blind(static_cast<std::size_t>(p.m));
+  const auto wakes = [&](Index t) {
+    const bool new_F = p.F.time_stride || (p.continuous() && t == last + 1);
+    if (new_F && !w.is_fixed_by(p.F.at(series, t - 1 + p.predict_first), p.continuous()))
+      return true;
     for (Index i = 0; i < p.m; ++i) {
-      if ((counts_gaps || !is_nan(z[i])) && !is_blind_to(H + i * p.n, w.span.basis)) return t;
+      const Scalar* h = p.H.at(series, t) + i * p.n;
+      if (h == blind.data()[i] || (!counts_gaps && is_nan(p.z.at(series, t)[i]))) continue;
+      if (!is_blind_to(h, w)) return true;
+      blind.data()[i] = h;
     }
-  }
-  return t;
+    return false;
+  };
+  Index end = last + 1;
+  while (end < p.steps && !wakes(end)) ++end;
+  return end;
 }
 
 }  // namespace kalmix::detail

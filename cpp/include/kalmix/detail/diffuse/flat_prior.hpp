@@ -10,6 +10,15 @@
 
 namespace kalmix::detail {
 
+/// A sum for a flat prior's root, which is exactly zero if it cancels to rounding.
+template <class Scalar, class Term>
+Scalar prior_sum(Index count, const Term& term) {
+  Scalar total = 0;
+  double terms = 0;
+  for (Index k = 0; k < count; ++k) total += term(k), terms += std::abs(term(k));
+  return std::abs(total) <= tolerance::prior_rounding * terms ? Scalar(0) : total;
+}
+
 /// Row j of a flat prior's root becomes the sum over k of `weight(k)` times row k.
 template <class Scalar, class Weight>
 void combine_rows(MatrixX<Scalar>& root, Index j, const Weight& weight) {
@@ -19,13 +28,8 @@ void combine_rows(MatrixX<Scalar>& root, Index j, const Weight& weight) {
     if (weight(k) != Scalar(0)) used[count++] = k;
   }
   for (Index c = 0; c < root.cols(); ++c) {
-    Scalar total = 0;
-    double terms = 0;
-    for (Index k = 0; k < count; ++k) {
-      const Scalar term = weight(used[k]) * root(used[k], c);
-      total += term, terms += std::abs(term);
-    }
-    root(j, c) = std::abs(total) <= tolerance::prior_rounding * terms ? Scalar(0) : total;
+    root(j, c) =
+        prior_sum<Scalar>(count, [&](Index k) { return weight(used[k]) * root(used[k], c); });
   }
 }
 
@@ -86,6 +90,17 @@ struct FlatPrior {
     root.conservativeResize(count, count), log_scale.conservativeResize(count);
     bound(coefficients.data(), coefficients.size());
     return coefficients;
+  }
+
+  /// w = T w, for an invertible T.
+  KALMIX_NOINLINE void move(const MatrixX<Scalar>& T) {
+    VectorX<Scalar> column;
+    for (Index j = 0; j < root.cols(); ++j) {
+      column = root.col(j);
+      for (Index i = 0; i < T.rows(); ++i)
+        root(i, j) = prior_sum<Scalar>(T.cols(), [&](Index k) { return T(i, k) * column[k]; });
+    }
+    keep_leading(T.rows());
   }
 
   /// Conditions on w[row] and drops it. Returns its log-deviation, and writes the regression

@@ -86,7 +86,6 @@ struct Span {
     pivots.erase(pivots.begin() + gone);
   }
 
- private:
   /// Whether each column is the basis times its own entries in the pivots' rows.
   bool contains(const Matrix& image) const {
     for (Index j = 0; j < size(); ++j) {
@@ -107,6 +106,7 @@ struct Span {
     return true;
   }
 
+ private:
   /// A Gauss-Jordan step on columns, which leaves row i of the image as 1 in column j alone.
   static void eliminate(Matrix& image, Matrix& change, Index i, Index j) {
     const Tracked<Scalar> lead = image(i, j);

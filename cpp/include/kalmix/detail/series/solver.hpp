@@ -81,8 +81,8 @@ class Solver {
       Outcome outcome = square_root_phase_->forward(segment, root_until, may_add_stretch(), belief,
                                                     likelihood, forward_outputs());
       segment = {series, square_root_phase_->last(), p.steps, true};
-      if (!outcome.ok() || !square_root_phase_->wakes()) return outcome;
-      if (outcome = filter_dormant_stretch(*square_root_phase_->wakes()); !outcome.ok())
+      if (!outcome.ok() || !square_root_phase_->dormancy()) return outcome;
+      if (outcome = filter_dormant_stretch(*square_root_phase_->dormancy()); !outcome.ok())
         return outcome;
     }
   }
@@ -149,14 +149,15 @@ class Solver {
            stretch_count_ < task_.problem.n;
   }
 
-  /// Filters up to step `end` in covariance form, and makes room for another square-root phase.
-  Outcome filter_dormant_stretch(Index end) {
+  /// Filters it in covariance form, and makes room for another square-root phase.
+  Outcome filter_dormant_stretch(const Dormancy<Scalar>& dormancy) {
+    const Index end = dormancy.end;
     if (stretch_count_ == static_cast<Index>(stretches_.size()))
-      stretches_.push_back({make_fast_phase_(task_, FormName::covariance), nullptr});
+      stretches_.emplace_back(make_fast_phase_(task_, FormName::covariance));
     DormantStretch<Scalar>& stretch = stretches_.data()[stretch_count_++];
     stretch.before.swap(square_root_phase_);
-    const Outcome outcome = stretch.forward({segment.series, segment.first, end, true}, belief,
-                                            likelihood, forward_outputs());
+    const Outcome outcome = stretch.forward({segment.series, segment.first, end, true},
+                                            dormancy.motion, belief, likelihood, forward_outputs());
     if (!outcome.ok()) return outcome;
     belief.as(true);
     if (is_blurred(end - 1)) return {Status::imprecise, end - 1};

@@ -20,8 +20,8 @@ class SquareRootPhase {
   /// The last step that `forward` took.
   Index last() const { return last_; }
   bool reached_end() const { return last_ == task_.problem.steps - 1; }
-  /// If it has left a dormant diffuse part, the step at which that wakes.
-  std::optional<Index> wakes() const { return wakes_; }
+  /// Set if it has left a dormant diffuse part.
+  const std::optional<Dormancy<Scalar>>& dormancy() const { return dormancy_; }
 
   /// Filters from `belief` at least up to step `root_until`, and on until a covariance can stand
   /// for the state, which it leaves in `belief`. If `leaves_dormant`, it may do so beside a dormant
@@ -29,7 +29,7 @@ class SquareRootPhase {
   KALMIX_NOINLINE Outcome forward(const Segment& segment, Index root_until, bool leaves_dormant,
                                   Belief<Scalar>& belief, LogLikelihood<Scalar>& likelihood,
                                   const Outputs<Scalar>& out) {
-    may_delay_collapse_ = true, leaves_dormant_ = leaves_dormant, wakes_.reset();
+    may_delay_collapse_ = true, leaves_dormant_ = leaves_dormant, dormancy_.reset();
     for (std::optional<Index> earliest = segment.first; earliest;) {
       earliest_collapse_ = *earliest;
       pass_.begin(segment, likelihood, out);
@@ -100,7 +100,7 @@ class SquareRootPhase {
     if (delayed) form.augment_with_prior();
     checkpoints_.begin(first, block_length(p.steps, FilteredStep<Scalar>::bytes(p.n)));
     collapsed_variances_.setZero(goes_back ? p.n : 0), note_collapse();
-    waking_ = first;
+    next_dormancy_test_ = first;
     for (last_ = first;; ++last_) {
       if (goes_back && checkpoints_.place(last_) == 0) {
         checkpoints_.save(pass_);
@@ -130,16 +130,30 @@ class SquareRootPhase {
     }
   }
 
-  /// Whether w is dormant for long enough to leave the rest to a fast form. If so, sets `wakes_`.
+  /// Whether w is dormant for long enough to leave the rest to a fast form. If so, sets
+  /// `dormancy_`.
   bool falls_dormant(const Outputs<Scalar>& out) {
-    if (!leaves_dormant_) return false;
+    if (!leaves_dormant_ || last_ < next_dormancy_test_) return false;
+    const Problem<Scalar>& p = task_.problem;
+    const Index series = pass_.segment.series;
+    const Unobserved<Scalar>& w = pass_.form.state.diffuse.unobserved;
+    const Scalar* F = p.F.at(series, last_ + p.predict_first);
     // The variance of a missing component's innovation would be infinite.
-    if (last_ >= waking_)
-      waking_ =
-          waking_step(task_.problem, pass_.segment.series, last_,
-                      pass_.form.state.diffuse.unobserved, static_cast<bool>(out.innovation_cov));
-    if (waking_ - last_ <= tuning::least_dormant_steps || ill_conditioned()) return false;
-    wakes_ = waking_;
+    const Index waking = waking_step(p, series, last_, w, static_cast<bool>(out.innovation_cov));
+    Dormancy<Scalar> found{std::min(waking, p.steps - 1), {}};
+    next_dormancy_test_ = waking;
+    if (found.end - last_ <= tuning::least_dormant_steps) return false;
+    // A test looks far ahead, so those that fail must become rare.
+    next_dormancy_test_ = std::min(waking, last_ + 1 + (last_ - pass_.segment.first) / 2);
+    if (ill_conditioned()) return false;
+    if (!w.is_fixed_by(F, p.continuous())) {
+      // Smoothed through a stretch, a moving w that wakes would cancel against its own noise.
+      const bool fits = task_.job == Job::filter || waking == p.steps;
+      const auto motion = fits ? motion_of(w.span, F) : std::nullopt;
+      if (!motion) return false;
+      found.motion = *motion;
+    }
+    dormancy_ = std::move(found);
     return true;
   }
 
@@ -222,8 +236,8 @@ class SquareRootPhase {
   const Index steps_between_interrupts_ = 1 + task_.chunk() / tuning::square_root_cost;
   Pass pass_;
   Index last_ = 0, earliest_collapse_ = 0;
-  Index waking_ = 0;  ///< w is known to be dormant before this step.
-  std::optional<Index> wakes_;
+  Index next_dormancy_test_ = 0;
+  std::optional<Dormancy<Scalar>> dormancy_;
   int first_side_ = 0;  ///< The thread that has smoothed the first block.
   bool may_delay_collapse_ = true, leaves_dormant_ = false;
   bool on_record_ = false;  ///< Whether `records_` has the block of the last step.

@@ -19,6 +19,12 @@ struct DormantState {
   MatrixX<Scalar> M;      ///< An m for each column of the root.
   NeverObserved<Scalar> never_observed;
   MatrixX<Scalar> infinite;  ///< Columns along which that leaves the state diffuse.
+
+  /// For a w that no measurement depends on, whose directions the caller will mark.
+  void forget(const Unobserved<Scalar>& first) {
+    w.setZero(), M.resize(M.rows(), 0), state.setZero(state.rows(), 1), infinite.resize(0, 0);
+    never_observed = {Span<Scalar>::whole(first.size()), first.prior.directions()};
+  }
 };
 
 template <class Space>
@@ -37,7 +43,10 @@ class DormantSweep {
         work_(mean_),
         cov_(space.matrix()) {}
 
-  void end() { dormant_.M = M_.topRows(space_.n()); }
+  void end() {
+    dormant_.M.setZero(space_.n(), dormant_.w.rows());
+    dormant_.M.leftCols(M_.cols()) = M_.topRows(space_.n());
+  }
 
   KALMIX_NOINLINE void back_over_transition(const Transition<Scalar>& adjoint) {
     for (Index j = 0; j < M_.cols(); ++j)

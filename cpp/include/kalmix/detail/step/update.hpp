@@ -30,6 +30,20 @@ KALMIX_NOINLINE bool abandon_step(Form& form) {
   return form.finish_step();
 }
 
+/// The information of a diagonal R counts its missing components too. This leaves them out.
+template <class Form, class Reading>
+KALMIX_NOINLINE bool present_ones_cancel(const Form& form, const Reading& sensor) {
+  if constexpr (!Form::carries_root) {
+    typename Form::Real total = 0;
+    for (Index s = 0; s < sensor.count(); ++s) {
+      for (Index i = 0; sensor.noise(s) > 0 && i < form.space.n(); ++i)
+        total += abs2(sensor.row(s)[i]) / sensor.noise(s) * form.variance(i);
+    }
+    return sensor.count() == sensor.m() || !(total <= tolerance::most_cancellation);
+  }
+  return true;
+}
+
 /// Updates with the measurement that `sensor` has read. When `guarded`, a form that would lose its
 /// digits returns `imprecise`. After a failure the form's state is undefined.
 template <class Form, class Reading, class Scalar>
@@ -38,7 +52,8 @@ KALMIX_INLINE UpdateResult<Scalar> update(Form& form, Reading& sensor,
                                           const Gains<Scalar>& gains, bool guarded) {
   UpdateResult<Scalar> result;
   const Index count = sensor.count();
-  if (guarded && count > 0 && KALMIX_UNLIKELY(form.cancels(sensor.information_diagonal()))) {
+  if (guarded && count > 0 && KALMIX_UNLIKELY(form.cancels(sensor.information_diagonal())) &&
+      present_ones_cancel(form, sensor)) {
     return {abandon_step(form) ? Status::imprecise : Status::overflow};
   }
   const auto failed = [&](Status status, Index s) {
