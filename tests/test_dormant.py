@@ -108,6 +108,17 @@ def test_a_mode_that_grows_unseen():
     close(model.loglik(z), km.Model(1, 1, 1, 1).loglik(z))
 
 
+@pytest.mark.parametrize("form", ["auto", "sqrt"])
+def test_a_mode_that_is_never_seen_outlasts_the_seen_one(form, backend):
+    """The likelihood is that of the seen state alone."""
+    F = np.array(
+        [[0.1, 0, 0, 0], [0.7, 0.2, 0.3, -0.1], [1, -0.3, 0.6, 0.7], [0.4, 0.2, -0.8, 0.6]]
+    )
+    z = np.r_[np.full(50, np.nan), noise(30)]
+    whole, seen = km.Model(F, [1, 0, 0, 0], 1, 1), km.Model(0.1, 1, 1, 1)
+    close(whole.loglik(z, form=form), seen.loglik(z), 1e-6)
+
+
 def test_a_late_axis_beside_high_precision():
     model, z = M.constant_acceleration(2, q=1e-3), noise(200, 2)
     z[:170, 1] = np.nan

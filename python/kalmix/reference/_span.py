@@ -34,7 +34,10 @@ class Span(NamedTuple):
         invariant = image.shape == self.basis.shape and self._contains(image)
         rows = np.isin(np.arange(image.shape[1]), self.pivots) | (not invariant)
         echelon = _echelon(image, rows)
-        return echelon._replace(span=self) if invariant and not echelon.lost.size else echelon
+        if invariant and not echelon.lost.size:
+            # The elimination's rounding would fill in the zeros of its inverse.
+            return echelon._replace(span=self, inverse=image[0, self.pivots])
+        return echelon
 
     def _contains(self, image: Array) -> bool:
         outside = product(self.basis, -image[:, self.pivots], image)

@@ -39,10 +39,7 @@ template <class Scalar>
 KALMIX_NOINLINE std::optional<MatrixX<Scalar>> motion_of(Span<Scalar> span, const Scalar* F) {
   const auto image = TrackedMatrix<Scalar>::transition_product(F, span.basis);
   if (!span.contains(image)) return {};
-  MatrixX<Scalar> T(span.size(), span.size());
-  for (Index j = 0; j < T.cols(); ++j) {
-    for (Index i = 0; i < T.rows(); ++i) T(i, j) = image(span.pivot(i), j).value;
-  }
+  const MatrixX<Scalar> T = span.in_own_terms(image);
   span.map_to(image, nullptr, false);
   if (span.size() < T.rows()) return {};
   return T;

@@ -10,27 +10,32 @@
 
 namespace kalmix::detail {
 
-/// A sum for a flat prior's root, which is exactly zero if it cancels to rounding.
-template <class Scalar, class Term>
-Scalar prior_sum(Index count, const Term& term) {
-  Scalar total = 0;
-  double terms = 0;
-  for (Index k = 0; k < count; ++k) total += term(k), terms += std::abs(term(k));
-  return std::abs(total) <= tolerance::prior_rounding * terms ? Scalar(0) : total;
-}
-
-/// Row j of a flat prior's root becomes the sum over k of `weight(k)` times row k.
+/// Row j of a flat prior's root becomes the sum over k of `weight(k)` times row k of `old`, which
+/// may be the root itself.
 template <class Scalar, class Weight>
-void combine_rows(MatrixX<Scalar>& root, Index j, const Weight& weight) {
+void combine_rows(MatrixX<Scalar>& root, Index j, const MatrixX<Scalar>& old,
+                  const Weight& weight) {
   VectorX<Index> used(root.rows());
   Index count = 0;
   for (Index k = 0; k < root.rows(); ++k) {
     if (weight(k) != Scalar(0)) used[count++] = k;
   }
   for (Index c = 0; c < root.cols(); ++c) {
-    root(j, c) =
-        prior_sum<Scalar>(count, [&](Index k) { return weight(used[k]) * root(used[k], c); });
+    Scalar total = 0;
+    double terms = 0;
+    for (Index k = 0; k < count; ++k) {
+      const Scalar term = weight(used[k]) * old(used[k], c);
+      total += term, terms += std::abs(term);
+    }
+    root(j, c) = std::abs(total) <= tolerance::prior_rounding * terms ? Scalar(0) : total;
   }
+}
+
+/// root = T old
+template <class Scalar>
+KALMIX_NOINLINE void move_root(MatrixX<Scalar>& root, const MatrixX<Scalar>& T,
+                               const MatrixX<Scalar> old) {
+  for (Index j = 0; j < T.rows(); ++j) combine_rows(root, j, old, [&](Index k) { return T(j, k); });
 }
 
 /// w is an infinite multiple of root diag(exp(log_scale)) times unit noise. That decides only the
@@ -93,15 +98,7 @@ struct FlatPrior {
   }
 
   /// w = T w, for an invertible T.
-  KALMIX_NOINLINE void move(const MatrixX<Scalar>& T) {
-    VectorX<Scalar> column;
-    for (Index j = 0; j < root.cols(); ++j) {
-      column = root.col(j);
-      for (Index i = 0; i < T.rows(); ++i)
-        root(i, j) = prior_sum<Scalar>(T.cols(), [&](Index k) { return T(i, k) * column[k]; });
-    }
-    keep_leading(T.rows());
-  }
+  void move(const MatrixX<Scalar>& T) { move_root(root, T, root), keep_leading(T.rows()); }
 
   /// Conditions on w[row] and drops it. Returns its log-deviation, and writes the regression
   /// coefficients of the other entries on it.

@@ -42,6 +42,9 @@ struct Span {
                                              bool wanted) {
     const Index n = image.rows(), count = image.cols();
     const bool stays = n == basis.rows() && count == size() && contains(image);
+    // The elimination's rounding would fill in zeros of the coordinates that F keeps.
+    MatrixX<Scalar> T, before;
+    if (stays && coordinates) T = in_own_terms(image), before = *coordinates;
     Matrix change = wanted ? Matrix::identity(count) : Matrix(0, count);
     // A sparse row is worth up to twice a full one as a pivot, since it causes less fill-in.
     VectorX<double> worth = VectorX<double>::Zero(n);
@@ -60,7 +63,8 @@ struct Span {
         continue;
       }
       owner[i] = j, worth[i] = 0;
-      if (coordinates) combine_rows(*coordinates, j, [&](Index k) { return image(i, k).value; });
+      if (coordinates)
+        combine_rows(*coordinates, j, *coordinates, [&](Index k) { return image(i, k).value; });
       eliminate(image, change, i, j);
     }
     pivots.clear();
@@ -70,7 +74,9 @@ struct Span {
     const auto rank = static_cast<Index>(order.size());
     if (!stays || rank < count) basis = image.columns(order.data(), rank);
     order.insert(order.end(), lost.begin(), lost.end());
-    if (coordinates && !std::is_sorted(order.begin(), order.end())) {
+    if (T.size() > 0 && rank == count) {
+      move_root(*coordinates, T, std::move(before));
+    } else if (coordinates && !std::is_sorted(order.begin(), order.end())) {
       const MatrixX<Scalar> unordered = *coordinates;
       for (Index j = 0; j < count; ++j) coordinates->row(j) = unordered.row(order.data()[j]);
     }
@@ -104,6 +110,15 @@ struct Span {
       }
     }
     return true;
+  }
+
+  /// The T for which an image that it `contains` is the basis times T.
+  MatrixX<Scalar> in_own_terms(const Matrix& image) const {
+    MatrixX<Scalar> T(size(), size());
+    for (Index j = 0; j < size(); ++j) {
+      for (Index i = 0; i < size(); ++i) T(i, j) = image(pivot(i), j).value;
+    }
+    return T;
   }
 
  private:

@@ -91,7 +91,7 @@ struct Unobserved {
       direction.across(j, j - (j > pivot)).value = 1;
       direction.across(pivot, j - (j > pivot)) = factors(0, j);
     }
-    combine_rows(prior.root, pivot,
+    combine_rows(prior.root, pivot, prior.root,
                  [&](Index j) { return j == pivot ? Scalar(1) : -factors(0, j).value; });
     VectorX<Scalar> coefficients;
     direction.log_variance =
