@@ -73,6 +73,16 @@ def test_on_both_sides_of_the_limit(apart, unit):
     close(model.loglik(z), truth.loglik, 1e-14 / apart + 1e-9)
 
 
+@pytest.mark.parametrize("first", [150, 299, 300])
+@pytest.mark.parametrize("drift", [0, 1e-3])
+def test_the_gradient_with_a_late_regressor(first, drift, rng):
+    dummy = M.regression(np.arange(300)[:, None] >= first, drift=drift)
+    model, z = (M.local_linear_trend(0.1, 1e-3) + M.seasonal(4) + dummy).replace(), noise(300)
+    plain = model.loglik_gradient(z, wrt=("Q", "R", "x0"))[1]
+    for name, value in model.loglik_gradient(z, wrt=("Q", "R"))[1].items():
+        close(value, plain[name], 1e-7)
+
+
 def test_rounding_does_not_pin_a_state():
     """The second state of half a turn is read through sin(pi), which is 1e-16."""
     cos, sin = np.cos(np.pi), np.sin(np.pi)

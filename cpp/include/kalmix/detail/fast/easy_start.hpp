@@ -1,4 +1,4 @@
-// A diffuse start that the first measurements pin down well, when nothing is asked of the filter at
+// A diffuse start that the measurements pin down well, when nothing is asked of the filter at
 // those steps. No rank has to be judged then, and the augmented filter (de Jong 1991) can run in
 // covariance form. Whatever is out of the ordinary leaves the start to the square-root phase.
 #pragma once
@@ -38,15 +38,17 @@ class EasyStart {
 
   /// The last step that `forward` took.
   Index last() const { return last_; }
+  /// Whether it failed for want of steps.
+  bool ran_out() const { return last_ == end_; }
 
   /// Filters until the start collapses, before the end of the segment. If it cannot, it returns
   /// false and has changed nothing.
   KALMIX_NOINLINE bool forward(const Segment& segment, Belief<double>& belief,
                                LogLikelihood<double>& likelihood, const Outputs<double>& out) {
-    const Index end = std::min(segment.first + most_steps(belief), segment.end - 1);
-    if (segment.first >= end || belief.diffuse.observed() > 0 || !belief.is_diffuse()) return false;
+    last_ = segment.first, end_ = std::min(segment.first + most_steps(belief), segment.end - 1);
+    if (last_ >= end_ || belief.diffuse.observed() > 0 || !belief.is_diffuse()) return false;
     begin(segment, belief, task_.job == Job::smooth || out.dF || out.dH);
-    for (last_ = segment.first; last_ < end; ++last_) {
+    for (; last_ < end_; ++last_) {
       if (last_ % task_.chunk() == 0 && task_.interrupt.requested()) return false;
       if (!step(last_)) return false;
       if (!can_collapse()) continue;
@@ -87,13 +89,14 @@ class EasyStart {
 
   Index padded_columns() const { return Space(columns_).rows(); }
 
-  /// A backward pass has all the steps on its tape.
+  /// A backward pass has all the steps on its tape. A start that is pinned late is left to a
+  /// dormant stretch, but the gradient has none.
   Index most_steps(const Belief<double>& belief) const {
     const Index steps = tuning::easy_steps_per_state * space_.n() + tolerance::retry_margin;
+    if (task_.job == Job::filter) return steps;
     const Tape<double> tape(space_.rows(), task_.problem.m, 1 + belief.diffuse.size());
-    return task_.job == Job::filter
-               ? steps
-               : std::min(steps, tuning::easy_start_bytes / tape.bytes_per_step());
+    const Index room = tuning::easy_start_bytes / tape.bytes_per_step();
+    return task_.job == Job::gradient ? room : std::min(steps, room);
   }
 
   /// Noise along the diffuse directions changes no result, and leaves an exact sensor's innovation
@@ -211,7 +214,7 @@ class EasyStart {
   CollapseTest<double> collapse_;
   Ldl<double> factor_;
   Tape<double> tape_;
-  Index columns_ = 0, last_ = 0;
+  Index columns_ = 0, last_ = 0, end_ = 0;
   bool needs_means_ = false;
   VectorX<double> mean_;
   MatrixX<double> cov_, work_, r_, N_;

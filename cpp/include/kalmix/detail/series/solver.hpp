@@ -133,9 +133,15 @@ class Solver {
 
   bool try_easy_start() {
     if constexpr (!is_complex<Scalar>) {
-      if (!task_.problem.diffuse || !easy_start_applies(task_, outputs_)) return false;
+      if (!task_.problem.diffuse || is_never_easy_ || !easy_start_applies(task_, outputs_))
+        return false;
       if (!easy_start_) easy_start_ = std::make_unique<EasyStart>(task_);
-      if (!easy_start_->forward(segment, belief, likelihood, out)) return false;
+      if (!easy_start_->forward(segment, belief, likelihood, out)) {
+        // A fit solves one series again and again, and need not run through all of it twice.
+        is_never_easy_ = task_.problem.series == 1 && easy_start_->ran_out();
+        if (is_never_easy_) easy_start_.reset();
+        return false;
+      }
       segment.first = easy_start_->last(), segment.filtered_start = true;
     }
     return !is_complex<Scalar>;
@@ -180,11 +186,11 @@ class Solver {
     return !belief.is_root && belief.least_share() < tolerance::least_share && needs_root(t);
   }
 
-  /// Whether a gradient's square-root phase has outlasted an ordinary diffuse start. Its sweep has
-  /// no root, so the caller is told.
+  /// Whether a gradient's start, or its square-root phase, has outlasted an ordinary diffuse start.
+  /// Its sweep has no root, so the caller is told.
   bool gradient_needed_roots() const {
-    return task_.job == Job::gradient && has_square_root_phase_ &&
-           square_root_phase_->last() > 2 * task_.problem.n + tolerance::retry_margin;
+    return task_.job == Job::gradient && (has_square_root_phase_ || has_easy_start_) &&
+           segment.first > 2 * task_.problem.n + tolerance::retry_margin;
   }
 
   /// Whether the belief, which stands at step t, is ill-conditioned.
@@ -227,7 +233,7 @@ class Solver {
   FormName form_;
   const Outputs<Scalar>& outputs_;
   FastPhaseMaker<Scalar> make_fast_phase_;
-  bool has_square_root_phase_ = false, has_easy_start_ = false;
+  bool has_square_root_phase_ = false, has_easy_start_ = false, is_never_easy_ = false;
   std::unique_ptr<EasyStart> easy_start_;
   std::unique_ptr<SeriesModel<Scalar>> model_;
   Ldl<Scalar> factor_;
