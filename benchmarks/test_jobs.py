@@ -138,6 +138,32 @@ def test_weekly(race):
     race("weekly", 4, len(z), moments(model.smooth, z), theirs, 1e-2)
 
 
+def test_weekly_filter(race):
+    model = km.models.local_linear_trend(0.1, 0.01) + km.models.seasonal(52, 0.05)
+    z = data(model.replace(P0=1), 156)
+
+    # statsmodels gives the finite part of a covariance that is still infinite.
+    def last(call):
+        return lambda: tuple(moment[-1] for moment in call())
+
+    theirs = {name: last(call) for name, call in peers.statsmodels(model, z).items()}
+    race("weekly-filter", 1, len(z), last(moments(model.filter, z)), theirs)
+
+
+def test_twin_seasons(race):
+    parts = km.models.local_linear_trend(0.1, 0.01) + km.models.seasonal(12, 0.1)
+    model = parts + km.models.harmonic(12, 2, 0.1)
+    z = data(model.replace(P0=1), 2000)
+
+    # The data determine only the sum of the two seasons.
+    def signal(call):
+        return lambda: call()[0] @ model.H[0]
+
+    theirs = peers.statsmodels(model, z, "smooth")
+    theirs = {name: signal(call) for name, call in theirs.items()}
+    race("twin-seasons", 4, len(z), signal(moments(model.smooth, z)), theirs, 1e-4)
+
+
 def test_fit_level(race):
     flow = np.genfromtxt(DATA / "nile.csv", delimiter=",", skip_header=1, usecols=1)
 
@@ -158,6 +184,15 @@ def test_fit_arma(race):
         return np.r_[params["ar"], params["ma"]]
 
     race("fit-arma", 5, 1, ours, job_peers.arima_fit(z, (2, 0, 1)), 1e-2)
+
+
+def test_fit_ar(race):
+    z = data(km.models.ar([0.6]), 200)[:, 0]
+
+    def ours():
+        return km.models.ar([0]).fit(z).params["ar"]
+
+    race("fit-ar", 1, 1, ours, job_peers.arima_fit(z, (1, 0, 0)), 1e-2)
 
 
 def test_fit_airline(race):
