@@ -83,6 +83,13 @@ def test_the_gradient_with_a_late_regressor(first, drift, rng):
         close(value, plain[name], 1e-7)
 
 
+@pytest.mark.parametrize("speed", [1e2, 1e5, 1e7])
+def test_a_wide_known_speed_beside_a_diffuse_position(speed):
+    model = M.constant_velocity(1, 0.1, 1e-4, 0.01).replace(P0=[np.inf, speed])
+    z = noise(40)
+    assert_moments(model.smooth(z), *high_precision(model, z).smoothed, 1e-7)
+
+
 def test_rounding_does_not_pin_a_state():
     """The second state of half a turn is read through sin(pi), which is 1e-16."""
     cos, sin = np.cos(np.pi), np.sin(np.pi)

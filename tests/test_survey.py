@@ -23,6 +23,7 @@ SIZES_SEEDS = (*range(11), 35)
 CASES = [(family, 1) for family in FAMILIES if family != "sizes"]
 CASES += [("sizes", seed) for seed in SIZES_SEEDS]
 CASES += [("inertial", 51)]  # Its Q is too small for the differences that check a gradient.
+CASES += [("gnss", 96)]  # Its start is easy, and the next step takes a wide prior's digits.
 # The reference is slow, so it gets the short cases.
 SHORT = ("factors", "yields", "hierarchy", "kinematic", "gnss", "clocks", "mapping", "dosing")
 REFERENCE_CASES = [(family, 1) for family in SHORT] + [("sizes", seed) for seed in range(5)]

@@ -171,6 +171,7 @@ class EasyStart {
   Outcome smooth(const Outputs<double>& out) {
     SeriesModel<double>& model = pass_.model;
     Amplification<Space> amplification(space_);
+    amplification.remember(space_, N_.data());
     MatrixX<double> square = space_.matrix();
     const Index rows = space_.rows();
     for (Index t = last_; t >= std::max<Index>(pass_.segment.first, 0); --t) {

@@ -95,6 +95,11 @@ class Amplification {
   explicit Amplification(const Space& space) { recent_N_.setZero(space.rows()); }
   void restart() { recent_N_.setZero(); }
 
+  /// For a step that another smoother has taken, whose rounding is still in N.
+  void remember(const Space& space, const Scalar* N) {
+    for (Index i = 0; i < space.n(); ++i) recent_N_[i] = real_part(N[i * (space.rows() + 1)]);
+  }
+
   /// Call at each step. False if a variance of `cov` has too few digits left.
   KALMIX_INLINE bool is_safe(const Space& space, const Scalar* P, const Scalar* N,
                              const Scalar* cov) {
