@@ -52,6 +52,16 @@ def test_bank_with_a_wide_new_track(backend):
     close([bank.mean[0, 0], bank.cov[0, 0, 0] / 1e-3], [2, 1])
 
 
+@pytest.mark.parametrize("P0", [1e4, 1e8, 1e12, 1e18])
+@pytest.mark.parametrize("n", [1, 2, 12])
+def test_distances_from_a_wide_track_with_two_like_sensors(P0, n, backend):
+    """Their difference has the variance 2 R, and their mean P0 + R / 2."""
+    bank = km.FilterBank(km.Model(np.eye(n), np.eye(1, n)[[0, 0]], 1, 1e-4, P0=P0))
+    bank.add(np.zeros((3, n)))
+    squared = 0.03**2 / 2e-4 + 5.015**2 / (P0 + 5e-5)
+    close(bank.distances([[5, 5.03]], squared=True), squared, 1e-7)
+
+
 def test_empty_bank(backend):
     bank = km.FilterBank(km.models.constant_velocity(2))
     bank.predict()

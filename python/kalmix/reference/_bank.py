@@ -13,7 +13,7 @@ from kalmix._engine.problem import Problem
 from kalmix._types import Array
 from kalmix.reference import _filter
 from kalmix.reference import _tolerances as tol
-from kalmix.reference._algebra import ldl, solve_lower
+from kalmix.reference._algebra import Ldl, ldl, root, solve_lower, triangularize
 from kalmix.reference._inputs import Series
 from kalmix.reference._square_root import SquareRoot
 from kalmix.reference._status import StepError
@@ -73,10 +73,15 @@ def bank_distances(tracks: Problem, roots: Array | None, detections: Array, squa
     squares = np.empty((tracks.series, len(detections)))
     for k in range(tracks.series):
         track = Series(tracks, k)
-        innovations, cov = _filter.innovation(
-            _load(track.x0, track.P0, roots, k), detections, *track.measurement(0)[1:]
-        )
-        factor = ldl(cov)
+        form, (_, H, R, d) = _load(track.x0, track.P0, roots, k), track.measurement(0)
+        assert isinstance(form, SquareRoot)
+        innovations, cov = _filter.innovation(form, detections, H, R, d)
+        # The covariance's root keeps the R that a wide track would round away.
+        L = triangularize(np.hstack([H @ form.L, root(R)]))[0]
+        if (L.diagonal() ** 2 > tol.ROOT_RESOLUTION * cov.diagonal()).all():
+            factor = Ldl(L / L.diagonal(), L.diagonal() ** 2, list(range(len(L))), 0 * L)
+        else:
+            factor = ldl(cov)
         # A detection is infinitely far away if it differs in a direction that has no variance.
         v, noisy = solve_lower(factor, innovations.T), factor.pivots > 0
         impossible = np.abs(v) > tol.CONTRADICTION * np.abs(detections.T[factor.order])

@@ -72,6 +72,8 @@ class TrackByTrack final : public Bank {
       const MatrixX<double>& left = has_root ? Ph : h;
       table.factor.compute(
           m, [&](Index i, Index j) { return R[i * m + j] + dot(space, &left(0, i), &Ph(0, j)); });
+      if (table.factor.rank < m || table.factor.share(m - 1) < tolerance::least_share)
+        factor_from_roots(table.factor, h, R, has_root);
       table.write(to + k * count, squared);
     }
   }
@@ -81,6 +83,32 @@ class TrackByTrack final : public Bank {
     if (!chosen_.empty()) return chosen_;
     for (Index k = 0; k < p.series; ++k) chosen_.push_back(k);
     return chosen_;
+  }
+
+  /// Where a wide track has rounded R away in S, finds the factor again as the triangular root of
+  /// [H L, root of R]. If S is singular even so, the factor stays.
+  KALMIX_NOINLINE void factor_from_roots(Ldl<double>& S, const MatrixX<double>& h, const double* R,
+                                         bool has_root) {
+    const Index n = form_.space.n(), m = h.cols();
+    const Space measured(m);
+    MatrixX<double> L = form_.state.P.transpose(),
+                    array = MatrixX<double>::Zero(measured.rows(), n + m);
+    if (!has_root) factor_.compute_rounded(n, form_.state.P).root(L);
+    factor_.compute(m, ConstRowMajorMap<double>(R, m, m)).root(array.rightCols(m));
+    for (Index i = 0; i < m; ++i) {
+      for (Index j = 0; j < n; ++j) array(i, j) = dot(form_.space, &h(0, i), &L(0, j));
+    }
+    Reflection<double> reflection;
+    triangularize(measured, array.data(), n + m, reflection, NoFollower{});
+    for (Index i = 0; i < m; ++i) {
+      if (!(abs2(array(i, i)) > SquareRootForm<Space>::resolution() * array.row(i).squaredNorm()))
+        return;
+    }
+    S.rank = m;
+    for (Index j = 0; j < m; ++j) {
+      S.order[j] = j, S.pivot[j] = abs2(array(j, j));
+      for (Index i = j + 1; i < m; ++i) S.L(i, j) = array(i, j) / array(j, j);
+    }
   }
 
   KALMIX_NOINLINE void load_track(const double* x, const double* P) {
