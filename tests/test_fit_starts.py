@@ -128,6 +128,19 @@ def test_a_fixed_loading_stays_and_sets_the_factors_unit():
     reaches(fit, model.fit(z, free=LOADINGS).loglik)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 50])
+@pytest.mark.parametrize("d", [0, 1])
+def test_an_arma_among_many_gaps(seed, d):
+    rng = np.random.default_rng(seed)
+    z = lfilter([1, 0.5, 0, 0, 0.4], [1, -0.6], rng.standard_normal(200))
+    z = z.cumsum() if d else z
+    z[rng.random(200) < 0.15] = np.nan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        peer = sm.tsa.SARIMAX(z, order=(2, d, 2), use_exact_diffuse=True).fit(disp=False)
+    assert M.arima((2, d, 2), mean=False).fit(z).loglik > peer.llf - 1e-3
+
+
 def test_the_users_start_decides_between_equal_maxima():
     z = growth("realgdp realcons realinv realdpi")
     for sign in (1, -1):

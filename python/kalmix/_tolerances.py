@@ -204,6 +204,8 @@ SAFE_RADIUS = 0.98
 # coefficients, but needs this many steps of data for each lag.
 EXTRA_LAGS = 10
 STEPS_PER_AR_LAG = 4
+# Where a gap follows this share of the measurements, it lacks three residuals in four.
+MANY_GAPS = 0.1
 # The best moving average often has a root on the unit circle. Its partial autocorrelations are
 # sines, so the search can pass through there, times this factor, so the result stays invertible.
 INVERTIBLE = 1 - 1e-8

@@ -28,7 +28,12 @@ from kalmix._structural.arma_estimates import (
 )
 from kalmix._structural.components import Component
 from kalmix._structural.vector import ParameterVector, Process
-from kalmix._tolerances import BACKGROUND_SHARE, BACKGROUND_SHARE_WITH_SLOPE, MANY_VARIANCES
+from kalmix._tolerances import (
+    BACKGROUND_SHARE,
+    BACKGROUND_SHARE_WITH_SLOPE,
+    MANY_GAPS,
+    MANY_VARIANCES,
+)
 from kalmix._types import Array
 
 # Parameters by name, and whether they are a long shot.
@@ -115,11 +120,15 @@ def _named(arma: Process, guess: ArmaEstimate) -> dict[str, Any]:
 def _alone(arma: Process, y: Array) -> Guesses:
     """Guesses for a model that is one ARMA component and nothing else."""
     p, q, P, Q = map(arma.order, _COEFFICIENTS)
-    first = _regress(arma, y)
+    first, gaps = _regress(arma, y), np.isnan(y)
     yield _named(arma, first), False
+    # Among many gaps the long autoregression has few residuals, and no estimate is a guide.
+    breaks = np.count_nonzero(gaps[:, 1:] > gaps[:, :-1])
+    if patchy := q + Q > 0 and breaks > MANY_GAPS * (y.size - np.count_nonzero(gaps)):
+        yield _named(arma, _regress(arma, np.where(gaps, 0, y))), False
     others = [regress(y, p, 0)._replace(ma=np.zeros(q))] if p and q else []
     for guess in others + nearly_cancelling(y, p, q):
-        yield _named(arma, ArmaEstimate(*guess[:3], *first[3:])), True
+        yield _named(arma, ArmaEstimate(*guess[:3], *first[3:])), not patchy
     if P and Q:
         yield _named(arma, seasonally_cancelling(first)), False
 
