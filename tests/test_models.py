@@ -60,6 +60,7 @@ def test_a_sum_with_coefficients_is_fitted(rng):
         (lambda: km.models.ar([1.0]), "not stationary"),
         (lambda: km.models.random_walk(-1), "level is a variance"),
         (lambda: km.models.harmonic(4, 3), "room for 2"),
+        (lambda: km.models.constant_velocity(dt=np.ones(3)), "continuous_velocity"),
         (lambda: km.models.seasonal(2.5), "whole number"),
         (
             lambda: km.models.constant_velocity(2) + km.models.constant(),

@@ -94,6 +94,11 @@ def local_linear_trend(
 
 
 def _kinematic(order: int, dims: int, dt: Any, q: float, noise: float) -> StructuredModel:
+    if np.ndim(dt):
+        raise _errors.ModelError(
+            "dt must be one number; for uneven steps use continuous_velocity or "
+            "continuous_acceleration, and pass times="
+        )
     settings = {
         "order": order,
         "dims": _convert.count(dims, "dims", 1),
