@@ -20,6 +20,44 @@ def streamed(model, z):
     return kf
 
 
+def by_least_squares(model, z):
+    """The diffuse log-likelihood, and the first state's mean and deviation, from the covariance of
+    the whole series."""
+    steps, powers = len(z), [np.eye(model.n_states)]
+    for _ in range(steps - 1):
+        powers.append(model.F @ powers[-1])
+    H = np.broadcast_to(model.H, (steps, 1, model.n_states))[:, 0]
+    X, V, P = np.einsum("ti,tij->tj", H, powers), model.R * np.eye(steps), 0 * model.F
+    for t in range(1, steps):
+        P = model.F @ P @ model.F.T + model.Q
+        V[t:, t] += np.einsum("ti,ti->t", H[t:], np.array(powers[: steps - t]) @ (P @ H[t]))
+    L = scipy.linalg.cholesky(V, lower=True)
+    R = np.linalg.qr(scipy.linalg.solve_triangular(L, np.c_[X, z], lower=True), mode="r")
+    logs = np.log(L.diagonal()).sum() + np.log(np.abs(R.diagonal()[:-1])).sum()
+    root = scipy.linalg.solve_triangular(R[:-1, :-1], np.eye(model.n_states))
+    loglik = -logs - (R[-1, -1] ** 2 + steps * np.log(2 * np.pi)) / 2
+    return loglik, root @ R[:-1, -1], np.linalg.norm(root, axis=1)
+
+
+@pytest.mark.parametrize(("period", "harmonics"), [(365.25, 6), (365.25, 10), (168, 20)])
+@pytest.mark.parametrize("as_regressors", [False, True])
+def test_many_slow_harmonics(period, harmonics, as_regressors, backend, rng):
+    """The first measurements are collinear to the last digit, and the whole series is not."""
+    angles = np.outer(np.arange(400), 2 * np.pi / period * np.arange(1, harmonics + 1))
+    X = np.c_[np.cos(angles), np.sin(angles)] * 10.0 ** rng.integers(-3, 4, 2 * harmonics)
+    season = M.regression(X, noise=0) if as_regressors else M.harmonic(period, harmonics, 1e-5)
+    model = M.random_walk(0.1) + season
+    z = model.simulate(400, rng=rng)[1]
+    loglik, mean, std = by_least_squares(model, z)
+    for form in ("auto", "sqrt"):
+        result = model.smooth(z, form=form)
+        close(result.loglik, loglik), close(result.std[0] / std, 1, 1e-7)
+        close((result.mean[0] - mean) / std, 0, 1e-7)
+    assert np.isinf(model.filter(z).std[: 2 * harmonics]).all()
+    if not as_regressors:
+        close(streamed(model, z).loglik, loglik)
+
+
 @pytest.mark.parametrize(
     ("F", "gap"),
     [

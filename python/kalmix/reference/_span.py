@@ -33,11 +33,21 @@ class Span(NamedTuple):
         """
         invariant = image.shape == self.basis.shape and self._contains(image)
         rows = np.isin(np.arange(image.shape[1]), self.pivots) | (not invariant)
-        echelon = _echelon(image, rows)
+        echelon = _echelon(image, rows, self.least_significance())
         if invariant and not echelon.lost.size:
             # The elimination's rounding would fill in the zeros of its inverse.
             return echelon._replace(span=self, inverse=image[0, self.pivots])
         return echelon
+
+    def least_significance(self) -> float:
+        """What an entry of the basis, or of its image, needs in order to count.
+
+        After nearly collinear measurements the errors can be as large as the entries. They then
+        lie along what has been observed, and leave the rank as it is.
+        """
+        sizes = np.abs(self.basis).max(axis=1, initial=0)
+        doubt = (sizes[1:] / sizes[0]).max(initial=tol.MOST_DOUBT)
+        return float(tol.SIGNIFICANT * tol.MOST_DOUBT / doubt)
 
     def _contains(self, image: Array) -> bool:
         outside = product(self.basis, -image[:, self.pivots], image)
@@ -49,7 +59,8 @@ class Span(NamedTuple):
         if M is not None:
             return np.asarray(cleaned(product(M, self.basis)).any(axis=1))
         return np.asarray(
-            cleaned(self.basis).any(axis=1) | np.isin(np.arange(self.basis.shape[1]), self.pivots)
+            cleaned(self.basis, self.least_significance()).any(axis=1)
+            | np.isin(np.arange(self.basis.shape[1]), self.pivots)
         )
 
 
@@ -62,13 +73,13 @@ class Echelon(NamedTuple):
     inverse: Array  # Of [kept lost]. It gives the new coordinates from the old.
 
 
-def _echelon(image: Array, rows: Array) -> Echelon:
+def _echelon(image: Array, rows: Array, least: float) -> Echelon:
     """Gauss-Jordan steps on the columns, with pivots from `rows`."""
     _, n, count = image.shape
     table = np.concatenate([image, exact(np.eye(count))], axis=1)
     inverse, pivots, rows = np.eye(count, dtype=table.dtype), np.full(count, n), rows.copy()
     for j in range(count):
-        if (i := choose_pivot(table[:, :n, j], rows)) is None:
+        if (i := choose_pivot(table[:, :n, j], rows, least)) is None:
             continue
         pivots[j], rows[i] = i, False
         inverse[j] = table[0, i] @ inverse

@@ -69,6 +69,10 @@ PIVOT_SURENESS = 1e-4
 # However large its estimated error, a basis has changed if an entry has changed by this share of
 # its column.
 CLEAR_CHANGE = 1e-9
+# The errors of a basis count for at most this share of its columns when its rank is judged.
+MOST_DOUBT = 1e-4
+# Beside a pivot less significant than this, the other entries of h D need less too, in proportion.
+SURE_PIVOT = 1e8
 # An observation whose coefficient on w is below this, both in itself and beside the innovation's
 # deviation, does not count as observing w. The variance that it left would overflow.
 LEAST_OBSERVABLE = 1e-100

@@ -77,16 +77,18 @@ def significance(A: Array) -> Array:
     )
 
 
-def cleaned(A: Array) -> Array:
+def cleaned(A: Array, least: float = tol.SIGNIFICANT) -> Array:
     """The values, with 0 for each that may be rounding."""
-    return np.where(significance(A) > tol.SIGNIFICANT, A[0], 0)
+    return np.where(significance(A) > least, A[0], 0)
 
 
-def choose_pivot(entries: Array, allowed: Array | bool = True) -> int | None:
+def choose_pivot(
+    entries: Array, allowed: Array | bool = True, least: float = tol.SIGNIFICANT
+) -> int | None:
     """The index of the largest entry among those whose significance is not far below the best, or
     None if all may be rounding."""
     ratio = significance(entries) * allowed
-    if not ratio.max(initial=0) > tol.SIGNIFICANT:
+    if not ratio.max(initial=0) > least:
         return None
-    candidates = ratio > max(tol.SIGNIFICANT, tol.PIVOT_SURENESS * ratio.max())
+    candidates = ratio > max(least, tol.PIVOT_SURENESS * ratio.max())
     return int(np.argmax(np.abs(entries[0]) * candidates))

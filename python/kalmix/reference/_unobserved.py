@@ -15,7 +15,7 @@ from kalmix.reference import _tolerances as tol
 from kalmix.reference._algebra import clean_product
 from kalmix.reference._flat_prior import FlatPrior, bounded
 from kalmix.reference._span import Span
-from kalmix.reference._tracked import cleaned, exact, product, quotient, rounded
+from kalmix.reference._tracked import cleaned, exact, product, quotient, rounded, significance
 
 
 class ObservedDirection(NamedTuple):
@@ -53,7 +53,9 @@ class Unobserved(NamedTuple):
     def observe_direction(self, hD: Array, pivot: int) -> ObservedDirection:
         """Removes from w the coordinate hD w / hD[pivot], for the tracked row hD."""
         count = len(self.span.pivots)
-        ratios = quotient(hD * (cleaned(hD) != 0), hD[:, 0, pivot])
+        # Beside a doubtful pivot, an entry left out would be a change of h that later ones amplify.
+        least = tol.SIGNIFICANT * min(1.0, float(significance(hD[:, 0, pivot])) / tol.SURE_PIVOT)
+        ratios = quotient(hD * (cleaned(hD, least) != 0), hD[:, 0, pivot])
         others = np.arange(count) != pivot
         # That coordinate takes the place of w[pivot], and the prior is conditioned on it.
         root = self.prior.root.astype(np.result_type(self.prior.root, ratios))

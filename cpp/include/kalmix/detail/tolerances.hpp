@@ -110,6 +110,11 @@ inline constexpr double column_rounding = 64 * epsilon;
 /// A pivot may be this much less significant than the most significant entry, so that a larger one
 /// can be chosen.
 inline constexpr double pivot_sureness = 1e-4;
+/// Beside a pivot less significant than this, the other entries of h' D need less too, in
+/// proportion.
+inline constexpr double sure_pivot = 1e8;
+/// The errors of a basis count for at most this share of its columns when its rank is judged.
+inline constexpr double most_doubt = 1e-4;
 /// A diffuse part is not dormant, however uncertain its basis, if a row of H times that keeps this
 /// share of its terms.
 inline constexpr double dormant_rounding = 1e-12;

@@ -29,7 +29,26 @@ struct Span {
   Index size() const { return basis.cols(); }
   Index pivot(Index j) const { return pivots.data()[j]; }
   bool is_pivot(Index i) const { return std::binary_search(pivots.begin(), pivots.end(), i); }
-  bool touches(Index i) const { return is_pivot(i) || !basis.row_is_zero(i); }
+  /// For the `least_significance`.
+  bool touches(Index i, double least) const { return is_pivot(i) || !basis.row_is_zero(i, least); }
+
+  /// What an entry of the basis, or of its image, needs in order to count. After nearly collinear
+  /// measurements the errors can be as large as the entries. They then lie along what has been
+  /// observed, and leave the rank as it is.
+  KALMIX_NOINLINE double least_significance() const {
+    double doubt = tolerance::most_doubt;
+    for (Index j = 0; j < size(); ++j) {
+      double largest = 1, error = 0;
+      for (Index i = 0; i < basis.rows(); ++i) {
+        largest = std::max<double>(largest, std::abs(basis(i, j).value));
+        error = std::max(error, basis(i, j).largest_error());
+      }
+      doubt = std::max(doubt, error / largest);
+    }
+    return tolerance::significant * (tolerance::most_doubt / doubt);
+  }
+
+  bool is_doubtful() const { return least_significance() < tolerance::significant; }
 
   /// Becomes the span of the columns of `image`. If that is this span to rounding, the basis stays
   /// as it is: otherwise a decaying mode that no sensor reads would be outgrown by its own rounding
@@ -55,9 +74,10 @@ struct Span {
     }
     VectorX<Index> owner = VectorX<Index>::Constant(n, -1);  // The column whose pivot a row is.
     std::vector<Index> order, lost;
+    const double least = least_significance();
     order.reserve(static_cast<std::size_t>(count));
     for (Index j = 0; j < count; ++j) {
-      const Index i = choose_pivot(n, [&](Index k) -> auto& { return image(k, j); }, worth);
+      const Index i = choose_pivot(n, [&](Index k) -> auto& { return image(k, j); }, worth, least);
       if (i < 0) {
         lost.push_back(j);
         continue;

@@ -37,15 +37,20 @@ struct Tracked {
     return value == Scalar(0) && error[0] == Scalar(0) && error[1] == Scalar(0);
   }
 
+  double largest_error() const {
+    double largest = 0;
+    for (const Scalar& sample : error) largest = std::max<double>(largest, std::abs(sample));
+    return largest;
+  }
+
   /// The size over the error.
   double significance() const {
     const double size = std::abs(value);
     if (size == 0) return 0;
-    double largest = 0;
-    for (const Scalar& sample : error) largest = std::max<double>(largest, std::abs(sample));
+    const double largest = largest_error();
     return largest > tolerance::epsilon * size ? size / largest : 1 / tolerance::epsilon;
   }
-  bool significant() const { return significance() > tolerance::significant; }
+  bool significant(double least = tolerance::significant) const { return significance() > least; }
 
   Tracked operator-() const {
     Tracked negative{-value};
@@ -208,9 +213,9 @@ class TrackedMatrix {
     return true;
   }
 
-  bool row_is_zero(Index i) const {
+  bool row_is_zero(Index i, double least = tolerance::significant) const {
     for (Index j = 0; j < cols_; ++j) {
-      if ((*this)(i, j).significant()) return false;
+      if ((*this)(i, j).significant(least)) return false;
     }
     return true;
   }
@@ -248,12 +253,13 @@ class TrackedMatrix {
 /// Of `count` entries, the largest that is about as significant as any; -1 if all may be rounding.
 /// Each size is multiplied by `weight(k)`, which is 0 for an entry that may not be chosen.
 template <class Entry, class Weight>
-Index choose_pivot(Index count, const Entry& entry, const Weight& weight) {
+Index choose_pivot(Index count, const Entry& entry, const Weight& weight,
+                   double needed = tolerance::significant) {
   double surest = 0, largest = 0;
   for (Index k = 0; k < count; ++k) {
     if (entry(k).value != 0.0 && weight(k) > 0) surest = std::max(surest, entry(k).significance());
   }
-  const double least = std::max(tolerance::significant, tolerance::pivot_sureness * surest);
+  const double least = std::max(needed, tolerance::pivot_sureness * surest);
   Index pivot = -1;
   for (Index k = 0; k < count; ++k) {
     const double size = std::abs(entry(k).value) * weight(k);

@@ -85,9 +85,12 @@ struct Unobserved {
     const Index count = size();
     Matrix factors(1, count);
     NewDirection direction{{}, {}, Matrix(count, count - 1), 0};
+    // Beside a doubtful pivot, an entry left out would be a change of h that later ones amplify.
+    const double least =
+        tolerance::significant * std::min(hD(0, pivot).significance() / tolerance::sure_pivot, 1.0);
     for (Index j = 0; j < count; ++j) {
       if (j == pivot) continue;
-      if (hD(0, j).significant()) factors(0, j) = -hD(0, j).over(hD(0, pivot), j);
+      if (hD(0, j).significant(least)) factors(0, j) = -hD(0, j).over(hD(0, pivot), j);
       direction.across(j, j - (j > pivot)).value = 1;
       direction.across(pivot, j - (j > pivot)) = factors(0, j);
     }
@@ -113,7 +116,8 @@ struct Unobserved {
   /// Columns, padded to `rows`, along which the state has infinite variance.
   KALMIX_NOINLINE MatrixX<Scalar> directions(Index rows) const {
     MatrixX<Scalar> columns = span.basis.times_values(prior.directions(), rows);
-    mark_rows(columns, span.basis.rows(), [this](Index i) { return span.touches(i); });
+    const double least = span.least_significance();
+    mark_rows(columns, span.basis.rows(), [&](Index i) { return span.touches(i, least); });
     return columns;
   }
 

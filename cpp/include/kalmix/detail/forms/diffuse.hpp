@@ -91,7 +91,10 @@ class DiffuseForm {
     state.conditional.predict(transition, to_link);
     if (linked) state.link.after_reduction(transition.rank);
     if (state.diffuse.observed() > 0) predict_columns(transition.F);
-    if (!state.diffuse.unobserved.is_fixed_by(transition.model_F)) {
+    // Corrections as large as the basis have taken it out of echelon form.
+    const Unobserved<Scalar>& w = state.diffuse.unobserved;
+    if (!w.is_fixed_by(transition.model_F) ||
+        (state.diffuse.observed() > 0 && w.span.is_doubtful())) {
       BasisChange<Scalar> change = state.diffuse.unobserved.predict(transition.model_F, linked);
       if (linked) state.link.after_transition(change);
     }

@@ -54,8 +54,9 @@ struct NeverObserved {
     MatrixX<Scalar> marks = D.basis.times_values(columns, rows);
     const bool whole = span.size() == D.size();
     const TrackedMatrix<Scalar> moved = whole ? TrackedMatrix<Scalar>() : D.basis * span.basis;
+    const double least = D.least_significance();
     mark_rows(marks, D.basis.rows(),
-              [&](Index i) { return whole ? D.touches(i) : !moved.row_is_zero(i); });
+              [&](Index i) { return whole ? D.touches(i, least) : !moved.row_is_zero(i); });
     return marks;
   }
 };
