@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 
 import kalmix as km
-from helpers import assert_moments, assert_same, close, noise, random_data, random_model
+from helpers import (
+    assert_moments,
+    assert_same,
+    close,
+    errors_in_std,
+    noise,
+    random_data,
+    random_model,
+)
 from oracles import high_precision
 
 M = km.models
@@ -69,7 +77,11 @@ def test_on_both_sides_of_the_limit(apart, unit):
     X = noise(30, 1) + apart * noise(30, 3, seed=1)
     model, z = M.regression(X * [1, unit, 1], noise=1), noise(30, seed=2)
     truth = high_precision(model, z)
-    assert_moments(model.smooth(z), *truth.smoothed, 1e-14 / apart + 1e-9)
+    # With predictions kept, no start is easy. The fast smoother that follows both may lose 1e-8.
+    plain = model.smooth(z, keep="all")
+    shared = max(errors_in_std(plain.mean, plain.cov, *truth.smoothed))
+    assert shared < 1e-14 / apart + 1e-8
+    assert_moments(model.smooth(z), *truth.smoothed, 1e-14 / apart + 1e-9 + shared)
     close(model.loglik(z), truth.loglik, 1e-14 / apart + 1e-9)
 
 
