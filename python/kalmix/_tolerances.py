@@ -269,6 +269,8 @@ EM_MOST_LOSS = 1e-9
 # To test for an unbounded likelihood the data are disturbed by this share of their size, which is
 # more than the filter lets an exact measurement disagree with its prediction.
 DISTURBANCE = 1e-6
+# The disturbances repeat after this many measurements, a prime that no season has.
+DISTURBANCE_PERIOD = 9973
 # Innovations below this share of the data, a hundred units of rounding, are rounding themselves.
 INNOVATION_ROUNDING = 2e-14
 

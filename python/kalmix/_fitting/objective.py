@@ -13,6 +13,7 @@ from kalmix._errors import ModelError, NumericalError
 from kalmix._fitting.parameters import Parametrization
 from kalmix._tolerances import (
     DISTURBANCE,
+    DISTURBANCE_PERIOD,
     FALLBACK_GRADIENT_STEP,
     LARGEST_SINH_ARGUMENT,
     LINEAR_BELOW,
@@ -24,8 +25,7 @@ T = TypeVar("T")
 
 @functools.cache
 def _disturbances() -> Array:
-    """Longer data take them in turn. Their number is a prime that no season has."""
-    return DISTURBANCE * np.random.default_rng(0).uniform(-1, 1, 9973)
+    return DISTURBANCE * np.random.default_rng(0).uniform(-1, 1, DISTURBANCE_PERIOD)
 
 
 class Point(NamedTuple):
