@@ -41,9 +41,7 @@ def times_seasonal(a: Array, seasonal: Array, period: int) -> Array:
     """The AR coefficients of (1 - a[0] L - ...) (1 - seasonal[0] L^period - ...)."""
     if not seasonal.shape[-1]:
         return a
-    p, leading = a.shape[-1], a.shape[:-1]
-    if leading != seasonal.shape[:-1]:
-        leading = np.broadcast_shapes(a.shape[:-1], seasonal.shape[:-1])
+    p, leading = a.shape[-1], np.broadcast_shapes(a.shape[:-1], seasonal.shape[:-1])
     product = np.zeros((*leading, p + period * seasonal.shape[-1]), np.result_type(a, seasonal))
     product[..., :p] = a
     for k in range(seasonal.shape[-1]):

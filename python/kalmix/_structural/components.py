@@ -143,17 +143,16 @@ def _moving_average_cov(Q: Array) -> Array:
 
 def _arma(ar: Array, ma: Array, variance: float) -> Block:
     n = max(len(ar), len(ma) + 1)
-    F, (H, loading) = np.eye(n, k=1), np.zeros((2, 1, n))
-    H[0, 0] = loading[0, 0] = 1
-    F[: len(ar), 0], loading[0, 1 : len(ma) + 1] = ar, ma
-    Q = variance * (loading.T * loading)
+    F, loading = np.eye(n, k=1), np.eye(n)[0]
+    F[: len(ar), 0], loading[1 : len(ma) + 1] = ar, ma
+    Q = variance * np.outer(loading, loading)
     try:
         P0 = lyapunov(False, F, Q) if np.count_nonzero(ar) else _moving_average_cov(Q)
     except NoSteadyStateError as error:
         raise ModelError(
             f"the AR coefficients are not stationary: {error}; add a random walk or a trend"
         ) from None
-    return Block(F, H, Q, ["arma", *(f"arma_{i}" for i in range(1, n))], P0)
+    return Block(F, np.eye(1, n), Q, ["arma", *(f"arma_{i}" for i in range(1, n))], P0)
 
 
 def difference_lags(part: Component) -> list[int]:
@@ -194,7 +193,7 @@ def _arima(
         np.zeros((2, r + k, r + k)),
     )
     F[:r, :r], F[r], Q[:r, :r], P0[:r, :r] = arma.F, H, arma.Q, arma.P0
-    P0.reshape(-1)[r * (r + k + 1) :: r + k + 1] = np.inf
+    np.fill_diagonal(P0[r:, r:], np.inf)
     c = None if mean is None else mean * np.eye(r + k)[r]
     return Block(F, H, Q, [*arma.names, *(f"lag{i + 1}" for i in range(k))], P0, c, mean)
 

@@ -110,11 +110,7 @@ def _regress(arma: Process, y: Array) -> ArmaEstimate:
 
 
 def _named(arma: Process, guess: ArmaEstimate) -> dict[str, Any]:
-    return {
-        arma.names[own]: value
-        for own, value in zip(guess._fields, guess, strict=True)
-        if own in arma.names
-    }
+    return {arma.names[own]: value for own, value in guess._asdict().items() if own in arma.names}
 
 
 def _alone(arma: Process, y: Array) -> Guesses:

@@ -147,7 +147,7 @@ def _read_parameter(name: str, value: Numbers) -> Any:
     if role in ("ar", "ma"):
         if array.ndim > 1:
             raise ModelError(f"{name} has shape {array.shape}; it must be a list of coefficients")
-        return frozen(array if array.ndim else array[None])
+        return frozen(np.atleast_1d(array))
     if name == "drift" and array.ndim == 1 and (array >= 0).all():
         return frozen(array)
     valid, rule = {
