@@ -70,7 +70,7 @@ class SharedGains final : public GroupPhase {
       : task_(task),
         p_(task.problem),
         leader_(leader),
-        tape_(leader.clean_fast_phase()->tape()),
+        tape_(*leader.clean_fast_phase()->tape()),
         gains_(p_, leader.segment, tape_),
         inputs_(p_),
         smooths_(task.job == Job::smooth),

@@ -3,7 +3,7 @@
 
 #include "kalmix/detail/forms/belief.hpp"
 #include "kalmix/detail/gradient/sweep.hpp"
-#include "kalmix/detail/series/checkpoints.hpp"
+#include "kalmix/detail/series/block_run.hpp"
 #include "kalmix/detail/series/forward_pass.hpp"
 #include "kalmix/detail/smooth/fast_smoother.hpp"
 
@@ -20,7 +20,8 @@ struct FastPhase {
                           bool whole_tape) = 0;
   /// Smooths or differentiates back to the start of the segment, and leaves r and N there.
   virtual Outcome backward(BackwardState<Scalar>& r_and_N, const Outputs<Scalar>& out) = 0;
-  virtual Tape<Scalar>& tape() = 0;
+  /// Null if other series cannot share its gains.
+  virtual Tape<Scalar>* tape() = 0;
 };
 
 template <class Form>
@@ -29,80 +30,50 @@ class FastPhaseIn final : public FastPhase<typename Form::Scalar> {
   using Scalar = typename Form::Scalar;
   using Space = typename Form::Space;
 
-  KALMIX_COLD explicit FastPhaseIn(const Task<Scalar>& task)
-      : task_(task), pass_(task), tapes_{blank_tape(), blank_tape()} {}
+  KALMIX_COLD explicit FastPhaseIn(const Task<Scalar>& task) : run_(task) {
+    for (auto& tape : run_.tapes) tape.emplace(run_.pass.form.space.rows(), task.problem.m);
+  }
   KALMIX_COLD ~FastPhaseIn() override {}
 
   Outcome forward(const Segment& segment, Belief<Scalar>& belief, LogLikelihood<Scalar>& likelihood,
                   const Outputs<Scalar>& out, bool whole_tape) override {
-    const Index steps = segment.end;
-    const bool goes_back = task_.job != Job::filter;
-    if (const Status status = load(pass_.form, belief); status != Status::ok) {
+    Pass& pass = run_.pass;
+    if (const Status status = load(pass.form, belief); status != Status::ok) {
       return {status, segment.first};
     }
-    pass_.begin(segment, likelihood, out);
-    const Index block =
-        goes_back && !whole_tape ? block_length(steps, tape().bytes_per_step()) : steps + 1;
-    checkpoints_.begin(segment.first, block);
-    for (Index t = segment.first; t < steps; t += block) {
-      const bool last_block = t + block >= steps;
-      if (!last_block) checkpoints_.save(pass_);
-      const Outcome outcome = filter(pass_, t, std::min(t + block, steps), out,
-                                     last_block && (goes_back || whole_tape) ? &tape() : nullptr);
-      if (!outcome.ok()) return outcome;
-    }
-    likelihood = pass_.likelihood;
-    save(pass_.form, belief);
+    pass.begin(segment, likelihood, out);
+    if (const Outcome outcome = run_.forward(out, whole_tape); !outcome.ok()) return outcome;
+    likelihood = pass.likelihood;
+    save(pass.form, belief);
     return {};
   }
 
   Outcome backward(BackwardState<Scalar>& r_and_N, const Outputs<Scalar>& out) override {
     if constexpr (!is_complex<Scalar>) {
-      if (task_.job == Job::gradient) return sweep_back(gradient_, r_and_N, out);
+      if (run_.task().job == Job::gradient) return sweep_back(gradient_, r_and_N, out);
     }
     return sweep_back(smoother_, r_and_N, out);
   }
 
-  Tape<Scalar>& tape() override { return tapes_[0]; }
+  Tape<Scalar>* tape() override { return &*run_.tapes[0]; }
 
  private:
   using Pass = ForwardPass<Form>;
 
-  Tape<Scalar> blank_tape() const { return {pass_.form.space.rows(), task_.problem.m}; }
-
-  Outcome filter(Pass& pass, Index first, Index end, const Outputs<Scalar>& out,
-                 Tape<Scalar>* tape) {
-    if (tape) tape->cover(first, end);
-    for (Index t = first, chunk = task_.chunk(); t < end; t += chunk) {
-      if (task_.interrupt.requested()) return {Status::interrupted, t};
-      const Outcome outcome = pass.run(t, std::min(t + chunk, end), out, tape);
-      if (!outcome.ok()) return outcome;
-    }
-    return {};
-  }
-
   template <class Sweep>
   KALMIX_COLD Outcome sweep_back(std::optional<Sweep>& sweep, BackwardState<Scalar>& r_and_N,
                                  const Outputs<Scalar>& out) {
-    if (!sweep) sweep.emplace(pass_.form.space, task_);
+    if (!sweep) sweep.emplace(run_.pass.form.space, run_.task());
     sweep->begin(r_and_N);
-    const auto record = [this](Pass& pass, const Block& block) {
-      return filter(pass, block.first, block.end, {}, &tapes_[block.side]);
-    };
-    const auto go_back = [&](Pass& pass, const Block& block) {
-      return sweep->sweep(block.first, block.end, pass.segment, pass.model, tapes_[block.side],
-                          out);
-    };
     const Outcome outcome =
-        checkpoints_.reverse(task_, pass_, out, pass_.segment.end, true, record, go_back);
+        run_.backward(out, [&](Pass& pass, const Block& block, Tape<Scalar>& tape) {
+          return sweep->sweep(block.first, block.end, pass.segment, pass.model, tape, out);
+        });
     sweep->end(r_and_N);
     return outcome;
   }
 
-  Task<Scalar> task_;
-  Pass pass_;
-  Tape<Scalar> tapes_[2];  ///< One for each thread.
-  Checkpoints<Pass> checkpoints_;
+  BlockRun<Pass> run_;
   std::optional<FastSmoother<Space>> smoother_;
   std::optional<GradientSweep<Space>> gradient_;
 };

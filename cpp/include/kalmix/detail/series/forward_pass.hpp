@@ -16,6 +16,7 @@ class ForwardPass {
  public:
   using Scalar = typename Form::Scalar;
   using Real = RealOf<Scalar>;
+  using Record = Tape<Scalar>;
 
   /// Enough to take the pass up again at a step.
   struct Checkpoint {
