@@ -1,12 +1,12 @@
 // The covariance form across series that have their own gaps or their own constant models.
 //
-// A gap is a weight of zero. Whatever is out of the ordinary fails its lane, and that series is
-// run again by itself: an exact sensor, cancellation, overflow, part of a row missing in a dense R.
+// Whatever is out of the ordinary fails its lane, and that series is run again by itself. So does
+// part of a row that is missing under a dense R.
 #pragma once
 
+#include "kalmix/detail/fast/lane_filter.hpp"
 #include "kalmix/detail/fast/lane_group.hpp"
 #include "kalmix/detail/fast/lane_model.hpp"
-#include "kalmix/detail/forms/covariance.hpp"
 
 namespace kalmix::detail {
 
@@ -28,7 +28,6 @@ class OwnGaps final : public GroupPhase {
         p_(task.problem),
         inputs_(p_),
         model_(p_, Space<double, N>::Rows, false),
-        form_(Space<Lanes, N>()),
         transition_(N),
         observations_(static_cast<std::size_t>(p_.m)),
         L_(observations_.size() * observations_.size(), Lanes(0)),
@@ -43,7 +42,7 @@ class OwnGaps final : public GroupPhase {
       first = std::min(first, start(group[l].segment));
       joined = std::max(joined, start(group[l].segment));
     }
-    form_.state.x.setZero(), form_.state.P.setZero();
+    filter_.form.state.x.setZero(), filter_.form.state.P.setZero();
     for (Index t = first; t < p_.steps;) {
       if (task_.interrupt.requested()) return false;
       for (int l = 0; l < Lanes::count; ++l) {
@@ -58,9 +57,7 @@ class OwnGaps final : public GroupPhase {
   }
 
  private:
-  /// With its part of the likelihood.
   struct Observation : LaneObservation<N> {
-    Lanes count, ratio;  ///< How often it was present, and the product of r / S.
     Index component[Lanes::count];
   };
 
@@ -88,12 +85,11 @@ class OwnGaps final : public GroupPhase {
   void join(Solver<double>& solver, int l) {
     const MatrixX<double>& P = solver.belief.as(false);
     for (Index j = 0; j < N; ++j) {
-      form_.state.x[j].set(l, j < n() ? solver.belief.mean[j] : 0);
-      for (Index i = 0; i < N; ++i) form_.state.P(i, j).set(l, std::max(i, j) < n() ? P(i, j) : 0);
+      filter_.form.state.x[j].set(l, j < n() ? solver.belief.mean[j] : 0);
+      for (Index i = 0; i < N; ++i)
+        filter_.form.state.P(i, j).set(l, std::max(i, j) < n() ? P(i, j) : 0);
     }
-    squares_.set(l, 0), unusual_.set(l, 0), logs_[l] = 0;
-    for (Observation& observation : observations_)
-      observation.count.set(l, 0), observation.ratio.set(l, 1);
+    filter_.likelihood.clear(l), filter_.unusual.set(l, 0);
   }
 
   KALMIX_NOINLINE void advance(const LaneGroup& group, Index t, Index end) {
@@ -114,85 +110,62 @@ class OwnGaps final : public GroupPhase {
     for (; t < end; ++t) {
       if (t > 0 || filtered_start) {
         if (offset_varies) inputs_.offset(transition_.offset.data(), t - 1);
-        unusual_ += predict_with_margin(form_, transition_).outside(0, infinity<double>);
+        filter_.predict(transition_);
       }
       update(t);
-      if (means) scatter(mean, t * n, form_.state.x.data(), n);
-      if (covs && n == N) scatter(cov, t * N * N, form_.state.P.data(), N * N);
+      if (means) scatter(mean, t * n, filter_.form.state.x.data(), n);
+      if (covs && n == N) scatter(cov, t * N * N, filter_.form.state.P.data(), N * N);
       for (Index j = 0; covs && n < N && j < n; ++j)
-        scatter(cov, (t * n + j) * n, &form_.state.P(0, j), n);
+        scatter(cov, (t * n + j) * n, &filter_.form.state.P(0, j), n);
       if (deviations) {
         Lanes roots[N];
-        for (Index i = 0; i < N; ++i) roots[i] = form_.variance(i).sqrt();
+        for (Index i = 0; i < N; ++i) roots[i] = filter_.form.variance(i).sqrt();
         scatter(deviation, t * n, roots, n);
       }
-      if ((t + 1) % tolerance::steps_per_logarithm == 0) take_logs();
     }
   }
 
   KALMIX_INLINE void update(Index t) {
     const Index m = p_.m;
     Observation* observations = observations_.data();
-    Lanes unusual =
-              unusual_ +
-              form_.cancellation(information_diagonal_).outside(0, tolerance::most_cancellation),
-          present = 0;
+    filter_.begin_update(information_diagonal_);
+    Lanes present = 0;
     for (Index s = 0; s < m; ++s) {
       Observation& observation = observations[s];
       Lanes value = inputs_.measurement(t, observation.component);
-      const Lanes here = value.if_present(1);
       if (dense_) {
-        if (s > 0) unusual += (here - present) * (here - present);
+        const Lanes here = value.if_present(1);
+        if (s > 0) filter_.unusual += (here - present) * (here - present);
         for (Index k = 0; k < s; ++k) value -= L_.data()[s * m + k] * observations[k].value;
         observation.value = value, present = here;
       }
-      const Innovation<Lanes> v =
-          form_.update_scalar(observation.h, observation.noise, value.if_present(value),
-                              [here](Lanes S) KALMIX_INLINE_LAMBDA { return here / S; });
-      squares_ += v.nis();
-      observation.count += here;
-      observation.ratio = observation.ratio * (Lanes(1) - here + observation.noise * v.weight);
+      filter_.observe(observation.h, observation.noise, value);
     }
-    form_.symmetrize();
-    for (Index i = 0; i < N; ++i) unusual += form_.variance(i).outside(0, infinity<double>);
-    unusual_ = unusual;
-  }
-
-  KALMIX_NOINLINE void take_logs() {
-    for (Observation& observation : observations_) {
-      for (int l = 0; l < Lanes::count; ++l) logs_[l] -= std::log(observation.ratio[l]);
-      observation.ratio = 1;
-    }
+    filter_.finish_update();
   }
 
   void leave(LaneGroup& group, int l) {
-    if (l == 0) take_logs();
-    double x[N], P[N * N], total = squares_[l];
-    for (Index i = 0; i < N; ++i) total += x[i] = form_.state.x[i][l];
-    for (Index i = 0; i < N * N; ++i) total += P[i] = form_.state.P(i)[l];
-    if (unusual_[l] != 0 || !is_finite(total)) group.fail(l);
+    double x[N], P[N * N], total = 0;
+    for (Index i = 0; i < N; ++i) total += x[i] = filter_.form.state.x[i][l];
+    for (Index i = 0; i < N * N; ++i) total += P[i] = filter_.form.state.P(i)[l];
     if (!group.live(l)) return;
     Solver<double>& solver = group[l];
     solver.belief.set(n(), N, {x, P});
-    solver.likelihood.squares += squares_[l];
-    solver.likelihood.logs += logs_[l];
-    for (const Observation& observation : observations_) {
-      solver.likelihood.logs += observation.count[l] * std::log(observation.noise[l]);
-      solver.likelihood.count += static_cast<long long>(observation.count[l]);
-    }
+    if (filter_.unusual[l] != 0 || !is_finite(total) ||
+        !filter_.likelihood.add_to(solver.likelihood, l))
+      group.fail(l);
   }
 
   Task<double> task_;
   const Problem<double>& p_;
   GroupInputs inputs_;
   SeriesModel<double> model_;
-  CovarianceForm<Space<Lanes, N>> form_;
+  LaneFilter<N> filter_;
   Transition<Lanes, N> transition_;
   std::vector<Observation> observations_;
   std::vector<Lanes> L_;
   std::vector<double> zeros_;
-  Lanes information_diagonal_[N] = {}, squares_ = 0, unusual_ = 0;
-  double logs_[Lanes::count] = {};
+  Lanes information_diagonal_[N] = {};
   bool dense_ = false;
 };
 

@@ -35,6 +35,8 @@ struct Lanes {
   friend KALMIX_INLINE Lanes operator*(Lanes a, Lanes b) { return of(a.pack * b.pack); }
   friend KALMIX_INLINE Lanes operator/(Lanes a, Lanes b) { return of(a.pack / b.pack); }
   friend KALMIX_INLINE Lanes min(Lanes a, Lanes b) { return of(b.pack < a.pack ? b.pack : a.pack); }
+  friend KALMIX_INLINE Lanes max(Lanes a, Lanes b) { return of(a.pack < b.pack ? b.pack : a.pack); }
+  KALMIX_INLINE Lanes operator-() const { return of(-pack); }
   KALMIX_INLINE Lanes& operator+=(Lanes b) { return *this = *this + b; }
   KALMIX_INLINE Lanes& operator-=(Lanes b) { return *this = *this - b; }
 
@@ -52,12 +54,16 @@ struct Lanes {
   KALMIX_INLINE Lanes outside(Lanes low, Lanes high) const {
     return of(((pack >= low.pack) & (pack <= high.pack)) ? Pack{} : Lanes(1).pack);
   }
-  /// Whether some lane is not 0.
-  KALMIX_INLINE bool any() const {
-    bool found = false;
-    for (int l = 0; l < count; ++l) found |= (*this)[l] != 0;
-    return found;
+  /// Whether every lane lies from `low` to `high`.
+  KALMIX_INLINE bool all_within(Lanes low, Lanes high) const {
+#if defined(__AVX__)
+    return _mm256_movemask_pd(Pack((pack >= low.pack) & (pack <= high.pack))) == (1 << count) - 1;
+#else
+    return Ops::sum(outside(low, high).pack) == 0;
+#endif
   }
+  /// Whether some lane is not 0.
+  KALMIX_INLINE bool any() const { return !all_within(0, 0); }
 
  private:
   template <class Value, int... Lane>
