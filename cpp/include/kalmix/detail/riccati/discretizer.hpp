@@ -15,11 +15,44 @@
 
 namespace kalmix::detail {
 
+/// Sums the padded columns of `terms` from `first` on, times x^(k - first). Returns the sum of the
+/// result's entries.
+template <class Scalar>
+KALMIX_NOINLINE Scalar horner(Scalar* sums, const MatrixX<Scalar>& terms, RealOf<Scalar> x,
+                              Index first = 0) {
+  using Flat = Space<Scalar, Dynamic>;
+  using Ops = typename Flat::Ops;
+  const Index size = terms.rows(), last = terms.cols() - 1;
+  const Scalar* from = terms.data();
+  typename Ops::Pack total[4] = {};
+  for_strips<4>(Flat(size), 0, [&](Index i, auto packs) KALMIX_INLINE_LAMBDA {
+    typename Ops::Pack sum[packs];
+    KALMIX_EACH (p, packs) sum[p] = Ops::load(from + last * size + i + p * Flat::width);
+    for (Index k = last - 1; k >= first; --k) {
+      KALMIX_EACH (p, packs) sum[p] = sum[p] * x + Ops::load(from + k * size + i + p * Flat::width);
+    }
+    KALMIX_EACH (p, packs) Ops::store(sums + i + p * Flat::width, sum[p]), total[p] += sum[p];
+  });
+  return Ops::sum((total[0] + total[1]) + (total[2] + total[3]));
+}
+
 template <class Scalar>
 class Discretizer {
  public:
   using Real = RealOf<Scalar>;
   using Matrix = MatrixX<Scalar>;
+
+  /// Column k holds the padded coefficient of the k-th power.
+  struct Series {
+    Matrix F, W;
+  };
+  /// A time step is `whole` + `rest` units, and this series in `rest` holds there. It is null for a
+  /// step that is too long for any.
+  struct Expansion {
+    const Series* series;
+    Index whole;
+    Real rest;
+  };
 
   /// Takes row-major arrays; B may be null.
   KALMIX_NOINLINE Discretizer(Index n, Index controls, const Scalar* A, const Scalar* W,
@@ -44,20 +77,23 @@ class Discretizer {
   const Matrix& F() const { return F_; }
   const Matrix& W() const { return W_; }
 
+  KALMIX_INLINE Expansion expansion(Real time) {
+    const Real units = time / unit_;  // Exact, since the unit is a power of two.
+    if (!polynomial_ && !(units < static_cast<Real>(most_series_))) return {nullptr, 0, units};
+    const Index whole = polynomial_ ? 0 : static_cast<Index>(units);
+    return {&series_about(whole), whole, units - static_cast<Real>(whole)};
+  }
+
   /// Sets them for a time step that is not negative. False if they overflow.
   KALMIX_NOINLINE bool evaluate(Real time) {
     if (time == time_) return true;
     time_ = -1;
-    const Real units = time / unit_;  // Exact, since the unit is a power of two.
     Scalar total;
-    if (polynomial_ || units < static_cast<Real>(most_series_)) {
-      const Index whole = polynomial_ ? 0 : static_cast<Index>(units);
-      const Series& series = series_about(whole);
-      const Real rest = units - static_cast<Real>(whole);
-      total = horner(F_, series.F, rest) + horner(W_, series.W, rest);
+    if (const Expansion at = expansion(time); at.series) {
+      total = horner(F_.data(), at.series->F, at.rest) + horner(W_.data(), at.series->W, at.rest);
     } else {
-      if (!is_finite(units)) return false;
-      by_doubling(units);
+      if (!is_finite(at.rest)) return false;
+      by_doubling(at.rest);
       total = F_.sum() + W_.sum();
     }
     if (!is_finite(total)) return false;
@@ -65,11 +101,6 @@ class Discretizer {
   }
 
  private:
-  /// Column k holds the padded coefficient of the k-th power.
-  struct Series {
-    Matrix F, W;
-  };
-
   Index entries() const { return F_.rows() * algebra_.n(); }
 
   static Real power_of_two(Real about) {
@@ -182,7 +213,7 @@ class Discretizer {
   }
 
   KALMIX_NOINLINE void shift(std::size_t whole) {
-    by_doubling(static_cast<Real>(whole));
+    time_ = -1, by_doubling(static_cast<Real>(whole));
     Series shifted = series_[0];
     Matrix term = algebra_.zero();
     for (Index k = 0; k < shifted.F.cols(); ++k) {
@@ -199,26 +230,6 @@ class Discretizer {
     series_[whole] = std::move(shifted);
   }
 
-  /// Sums the terms from `first` on, times x^(k - first). Returns the sum of the result's entries.
-  KALMIX_NOINLINE Scalar horner(Matrix& to, const Matrix& terms, Real x, Index first = 0) const {
-    using Flat = Space<Scalar, Dynamic>;
-    using Ops = typename Flat::Ops;
-    const Index size = entries(), last = terms.cols() - 1;
-    const Scalar* from = terms.data();
-    Scalar* sums = to.data();
-    typename Ops::Pack total[4] = {};
-    for_strips<4>(Flat(size), 0, [&](Index i, auto packs) KALMIX_INLINE_LAMBDA {
-      typename Ops::Pack sum[packs];
-      KALMIX_EACH (p, packs) sum[p] = Ops::load(from + last * size + i + p * Flat::width);
-      for (Index k = last - 1; k >= first; --k) {
-        KALMIX_EACH (p, packs)
-          sum[p] = sum[p] * x + Ops::load(from + k * size + i + p * Flat::width);
-      }
-      KALMIX_EACH (p, packs) Ops::store(sums + i + p * Flat::width, sum[p]), total[p] += sum[p];
-    });
-    return Ops::sum((total[0] + total[1]) + (total[2] + total[3]));
-  }
-
   /// W(2t) = W(t) + F(t) W(t) F(t)' and F(2t) = F(t)^2. F is kept as D + E, where D has a 1 for
   /// each diagonal entry that is still near 1, so that squaring does not round away the decay of a
   /// slow mode beside a fast one.
@@ -231,8 +242,8 @@ class Discretizer {
       for (Index i = 0; i < size; ++i) F_(i, i) += D_[i];
     };
     E_.setZero(F_.rows(), F_.cols()), D_.setOnes(size);
-    if (series_[0].F.cols() > 1) horner(E_, series_[0].F, units, 1), E_ *= units;
-    horner(W_, series_[0].W, units), assemble();
+    if (series_[0].F.cols() > 1) horner(E_.data(), series_[0].F, units, 1), E_ *= units;
+    horner(W_.data(), series_[0].W, units), assemble();
     while (doublings-- > 0) {
       algebra_.times(work_, F_, W_);
       algebra_.add_hermitian(W_, work_, F_);
