@@ -8,7 +8,7 @@ find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(real runtime/kernels_small.cpp runtime/kernels_large.cpp runtime/kernels_real.cpp
-         runtime/kernels_bank.cpp)
+         runtime/kernels_bank.cpp runtime/kernels_axes.cpp)
 set(nonlinear runtime/kernels_nonlinear.cpp)
 set(complex runtime/kernels_complex.cpp)
 file(GLOB bindings CONFIGURE_DEPENDS bindings/*.cpp)

@@ -28,17 +28,18 @@ class Batch {
       team_.run(1, [&](int) { leader.solve(next_++, true); });
       if (leader.clean_fast_phase()) leader_ = &leader;
     }
+    uses_lanes_ = leader_ || (may_use_lanes() && own_gaps_applies(task_, out_) && !prefers_axes());
     const double series = static_cast<double>(p_.series);
     const double worthwhile =
         series * std::min(nanoseconds_per_series() / tuning::work_per_thread, 1.0);
     const int threads = static_cast<int>(std::clamp(worthwhile, 1.0, static_cast<double>(workers)));
-    const Index unit = uses_lanes() ? Lanes::count : 1;
+    const Index unit = uses_lanes_ ? Lanes::count : 1;
     share_ = unit * std::max<Index>(1, p_.series / (unit * tuning::shares_per_thread * threads));
     team_.run(threads, [&](int) { work(); });
   }
 
  private:
-  Solver<Scalar> solver() { return {task_, form_, out_, make_fast_phase}; }
+  Solver<Scalar> solver() { return {task_, form_, out_, make_fast_phase, make_axes_phase}; }
 
   /// The filter of one series is sequential. But other threads can fetch the outputs' pages, and
   /// share the blocks of a backward pass.
@@ -68,7 +69,16 @@ class Batch {
            Solver<Scalar>::fast_form(p_, task_.job, form_) == FormName::covariance;
   }
 
-  bool uses_lanes() const { return leader_ || (may_use_lanes() && own_gaps_applies(task_, out_)); }
+  /// Whether the first series fills the lanes better by its own axes.
+  bool prefers_axes() const {
+    if constexpr (!is_complex<Scalar>) {
+      if (p_.n <= tuning::small_states || !axes_apply(task_, out_)) return false;
+      Belief<double> start;
+      start.read(p_.n, p_.x0.data, p_.P0.data, p_.is_root, nullptr, nullptr);
+      return Partition().find(p_, 0, start);
+    }
+    return false;
+  }
 
   /// One thread's loop over shares of the batch.
   void work() {
@@ -76,7 +86,7 @@ class Batch {
     solvers.push_back(solver());
     std::unique_ptr<GroupPhase> lanes;
     if constexpr (!is_complex<Scalar>) {
-      if (uses_lanes()) lanes = leader_ ? make_shared_gains(task_, *leader_) : make_own_gaps(task_);
+      if (uses_lanes_) lanes = leader_ ? make_shared_gains(task_, *leader_) : make_own_gaps(task_);
       while (lanes && solvers.size() < Lanes::count) solvers.push_back(solver());
     }
     for (Index first; (first = next_.fetch_add(share_)) < p_.series;) {
@@ -123,6 +133,7 @@ class Batch {
   Solver<Scalar>* leader_ = nullptr;  ///< Has run the first series, if the others share its gains.
   std::atomic<Index> next_{0};
   Index share_ = 1;
+  bool uses_lanes_ = false;
 };
 
 }  // namespace kalmix::runtime

@@ -33,6 +33,7 @@ inline Sized sized_for(Index n) { return n <= 4 ? sized_up_to_4(n) : sized_above
 std::unique_ptr<GroupPhase> make_own_gaps(const Task<double>& task);
 std::unique_ptr<GroupPhase> make_shared_gains(const Task<double>& task, Solver<double>& leader);
 
+std::unique_ptr<FastPhase<double>> make_axes_phase(const Task<double>& task);
 std::unique_ptr<FastPhase<double>> make_fast_phase(const Task<double>& task, FormName form);
 std::unique_ptr<FastPhase<Complex>> make_fast_phase(const Task<Complex>& task, FormName form);
 

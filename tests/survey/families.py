@@ -21,6 +21,7 @@ FAMILIES = {
         series.hierarchy,
         series.daily,
         physical.kinematic,
+        physical.tracker,
         physical.inertial,
         physical.compartments,
         physical.mechanical,

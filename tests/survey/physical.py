@@ -34,6 +34,25 @@ def kinematic(rng):
     return drawn(rng, 60, start, **case | {"P0": P0})
 
 
+def tracker(rng):
+    """Independent axes of their own orders and scales, seen in position and some in velocity too,
+    by sensors whose accuracy may vary."""
+    orders, T = rng.integers(1, 5, rng.integers(2, 6)), 70
+    dt = decades(rng, -2, 0.5) * pick(rng, 1, decades(rng, -1, 1, T))
+    A = block_diag(*(eye(n, k=1) - pick(rng, 0, 0.2) * eye(n) for n in orders))
+    last = orders.cumsum() - 1
+    first, n = last - orders + 1, len(A)
+    H = eye(n)[np.r_[first, first[(orders > 1) & (rng.random(len(orders)) < 0.3)] + 1]]
+    R = (
+        decades(rng, -4, 2, len(H))
+        * pick(rng, 1, decades(rng, -1, 1, (T, 1, len(H))))
+        * eye(len(H))
+    )
+    continuous = km.ContinuousModel(A, H, decades(rng, -6, 1, len(orders)), 1, G=eye(n)[:, last])
+    P0 = pick(rng, prior(rng, n), np.diag(decades(rng, -2, 2, n)))
+    return drawn(rng, T, **matrices(continuous.discretize(dt)) | {"R": R, "P0": P0})
+
+
 def inertial(rng):
     """The 15 error states of an inertial navigator, aided by position and perhaps velocity."""
 

@@ -47,9 +47,9 @@ inline constexpr double detection_agreement = 1e-9;
 /// as extreme without overflow.
 template <class Real>
 inline constexpr Real product_range = by_precision<Real>(1e150, 1e18);
-/// Across lanes it is taken every this many steps. The guard on cancellation keeps each factor
-/// above 1e-7, so they cannot underflow.
-inline constexpr int steps_per_logarithm = 32;
+/// A covariance within this many roundings of the two deviations' product does not tie two axes
+/// together. A square root of P mixes their columns, and leaves about that.
+inline constexpr int axis_roundings = 64;
 
 // Choosing a form.
 
@@ -277,6 +277,10 @@ inline constexpr int unrolled_states = 12;
 /// Up to this many, series with their own gaps, and a bank's tracks, are quicker side by side in a
 /// register. Beyond, one series fills the registers by itself.
 inline constexpr int most_lane_states = 10;
+/// From this many steps on, running independent axes side by side pays for finding them.
+inline constexpr int least_axes_steps = 32;
+/// But up to this many axes, the steady state is quicker if a gap comes only once in so many steps.
+inline constexpr int most_steady_axes = 4, steady_run = 300;
 /// Up to this many measurements, a loop over them costs more than its work, so m is compiled in.
 inline constexpr int few_measurements = 2;
 /// From this many states on, a constant F is multiplied as a sparse matrix,

@@ -109,6 +109,8 @@ struct Assistant {
   ~Assistant() = default;
 };
 
+class Partition;
+
 /// What every part of one worker's run needs to know.
 template <class Scalar>
 struct Task {
@@ -117,6 +119,7 @@ struct Task {
   bool guarded;  ///< A fast form must return `imprecise` where it would cancel.
   Interrupt& interrupt;
   Assistant* assistant = nullptr;
+  const Partition* partition = nullptr;  ///< Of the series in hand, for a phase that runs by axes.
 
   /// How many steps to take between two questions to `interrupt`.
   Index chunk() const {

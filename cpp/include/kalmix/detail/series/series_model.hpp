@@ -53,6 +53,12 @@ class SeriesModel {
     return dynamics_.transition();
   }
 
+  /// B u + c of that transition alone, in discrete time.
+  KALMIX_INLINE const Scalar* offset(Index t) {
+    if (offset_varies_) load_offset(t);
+    return dynamics_.transition().offset.data();
+  }
+
   /// Of the last transition served.
   KALMIX_INLINE const RealOf<Scalar>* driving_noise() { return dynamics_.driving_noise(); }
   /// No transition leads into step t, so the one out of it gives the driving noise. With correlated

@@ -3,6 +3,7 @@
 
 #include <memory>
 
+#include "kalmix/detail/axes/partition.hpp"
 #include "kalmix/detail/fast/easy_start.hpp"
 #include "kalmix/detail/series/dormant_stretch.hpp"
 
@@ -11,6 +12,8 @@ namespace kalmix::detail {
 /// Makes the fast phase of a form. Whoever instantiates the sizes provides it.
 template <class Scalar>
 using FastPhaseMaker = std::unique_ptr<FastPhase<Scalar>> (*)(const Task<Scalar>&, FormName);
+/// The same for the phase that runs by the task's partition.
+using AxesPhaseMaker = std::unique_ptr<FastPhase<double>> (*)(const Task<double>&);
 
 template <class Scalar>
 class Solver {
@@ -23,8 +26,12 @@ class Solver {
   Outputs<Scalar> out;
 
   Solver(const Task<Scalar>& task, FormName form, const Outputs<Scalar>& outputs,
-         FastPhaseMaker<Scalar> make_fast_phase)
-      : task_(task), form_(form), outputs_(outputs), make_fast_phase_(make_fast_phase) {}
+         FastPhaseMaker<Scalar> make_fast_phase, AxesPhaseMaker make_axes_phase = nullptr)
+      : task_(task),
+        form_(form),
+        outputs_(outputs),
+        make_fast_phase_(make_fast_phase),
+        make_axes_phase_(make_axes_phase) {}
 
   /// The form that runs wherever the square-root form need not.
   static FormName fast_form(const Problem<Scalar>& p, Job job, FormName asked) {
@@ -210,12 +217,38 @@ class Solver {
   Outcome attempt(Index series, FormName form, Index root_until, bool whole_tape) {
     Outcome outcome = begin(series, root_until);
     if (outcome.ok() && has_fast_phase()) {
-      auto& fast_phase = fast_phases_[static_cast<int>(form)];
-      if (!fast_phase) fast_phase = make_fast_phase_(task_, form);
-      outcome = fast_phase->forward(segment, belief, likelihood, forward_outputs(), whole_tape);
-      if (outcome.ok() && task_.job != Job::filter) outcome = fast_phase->backward(r_and_N, out);
+      const bool by_axes = form == FormName::covariance && !whole_tape && run_by_axes(outcome);
+      if (!by_axes) {
+        auto& fast_phase = fast_phases_[static_cast<int>(form)];
+        if (!fast_phase) fast_phase = make_fast_phase_(task_, form);
+        outcome = run(*fast_phase, whole_tape);
+      }
     }
     return outcome.ok() ? finish() : outcome;
+  }
+
+  Outcome run(FastPhase<Scalar>& phase, bool whole_tape) {
+    const Outcome outcome =
+        phase.forward(segment, belief, likelihood, forward_outputs(), whole_tape);
+    return outcome.ok() && task_.job != Job::filter ? phase.backward(r_and_N, out) : outcome;
+  }
+
+  /// False, with all as it was, if the fast phase has no independent axes or needs more care.
+  bool run_by_axes([[maybe_unused]] Outcome& outcome) {
+    if constexpr (!is_complex<Scalar>) {
+      if (!make_axes_phase_ || !axes_apply(task_, out) ||
+          belief.rounding.variance_floor.size() > 0 ||
+          !partition_.find(task_.problem, segment.series, belief))
+        return false;
+      task_.partition = &partition_;
+      auto& phase = axes_phases_[partition_.most_states];
+      if (!phase) phase = make_axes_phase_(task_);
+      const LogLikelihood<Scalar> so_far = likelihood;
+      start_ = belief, outcome = run(*phase, false);
+      if (outcome.status != Status::imprecise) return true;
+      belief = start_, likelihood = so_far;
+    }
+    return false;
   }
 
   void clear_sums() {
@@ -233,6 +266,7 @@ class Solver {
   FormName form_;
   const Outputs<Scalar>& outputs_;
   FastPhaseMaker<Scalar> make_fast_phase_;
+  AxesPhaseMaker make_axes_phase_;
   bool has_square_root_phase_ = false, has_easy_start_ = false, is_never_easy_ = false;
   std::unique_ptr<EasyStart> easy_start_;
   std::unique_ptr<SeriesModel<Scalar>> model_;
@@ -241,6 +275,9 @@ class Solver {
   std::vector<DormantStretch<Scalar>> stretches_;
   Index stretch_count_ = 0;  ///< How many of those this series has.
   std::unique_ptr<FastPhase<Scalar>> fast_phases_[static_cast<int>(FormName::sqrt)];
+  Partition partition_;
+  Belief<Scalar> start_;
+  std::unique_ptr<FastPhase<Scalar>> axes_phases_[tuning::small_states + 1];  ///< By size.
 };
 
 }  // namespace kalmix::detail

@@ -32,6 +32,7 @@ class Tape {
   }
 
   Index rows() const { return rows_; }
+  Index m() const { return m_; }
   /// The step whose covariance and gains step t has.
   KALMIX_INLINE Index& source(Index t) { return source_[t - first_]; }
   KALMIX_INLINE Scalar* mean(Index t) { return mean_.data() + (t - first_) * rows_ * columns_; }

@@ -59,17 +59,17 @@ KALMIX_INLINE RealOf<Scalar> N_before_update(const Space& space, Scalar* N, cons
 }
 
 /// r = F' r, where `adjoint` holds F'.
-template <class Space, class Scalar>
+template <class Space, class Scalar, int Rows>
 KALMIX_INLINE void r_before_transition(const Space& space, Scalar* r,
-                                       const Transition<Scalar>& adjoint, Scalar* work) {
+                                       const Transition<Scalar, Rows>& adjoint, Scalar* work) {
   apply(space, work, adjoint.F.data(), r);
   copy(space, r, work);
 }
 
 /// N = F' N F
-template <class Space, class Scalar>
+template <class Space, class Scalar, int Rows>
 KALMIX_INLINE void N_before_transition(const Space& space, Scalar* N,
-                                       const Transition<Scalar>& adjoint, Scalar* work) {
+                                       const Transition<Scalar, Rows>& adjoint, Scalar* work) {
   sandwich(space, N, adjoint.F.data(), adjoint.sparse, nullptr, work);
   mirror(space, N);
 }
@@ -100,22 +100,26 @@ class Amplification {
     for (Index i = 0; i < space.n(); ++i) recent_N_[i] = real_part(N[i * (space.rows() + 1)]);
   }
 
-  /// Call at each step. False if a variance of `cov` has too few digits left.
-  KALMIX_INLINE bool is_safe(const Space& space, const Scalar* P, const Scalar* N,
-                             const Scalar* cov) {
-    constexpr Real most_loss = tolerance::most_smoother_cancellation;
+  /// Call at each step. Negative, or NaN, if a variance of `cov` has too few digits left.
+  KALMIX_INLINE Real margin(const Space& space, const Scalar* P, const Scalar* N,
+                            const Scalar* cov) {
+    using std::max, std::min;
+    const Real most_loss(tolerance::most_smoother_cancellation);
     const Index n = space.n(), next = space.rows() + 1;
-    Real total = 1, margin = 0;
+    Real total = 1;
     for (Index i = 0; i < n; ++i) {
-      recent_N_[i] =
-          std::max(Real(tolerance::rounding_memory) * recent_N_[i], real_part(N[i * next]));
+      recent_N_[i] = max(Real(tolerance::rounding_memory) * recent_N_[i], real_part(N[i * next]));
       total += real_part(P[i * next]) * recent_N_[i];
     }
+    Real least = most_loss - total;
     for (Index i = 0; i < n; ++i)
-      margin =
-          std::min(margin, real_part(cov[i * next]) * most_loss - total * real_part(P[i * next]));
+      least = min(least, real_part(cov[i * next]) * most_loss - total * real_part(P[i * next]));
     value = total;
-    return margin >= 0 && total <= most_loss;
+    return least;
+  }
+  KALMIX_INLINE bool is_safe(const Space& space, const Scalar* P, const Scalar* N,
+                             const Scalar* cov) {
+    return margin(space, P, N, cov) >= 0;
   }
 
  private:
