@@ -1,6 +1,7 @@
 // The log-likelihood of one series as a function of a vector, and its exact gradient.
 #pragma once
 
+#include <algorithm>
 #include <vector>
 
 #include "kalmix/detail/series/problem.hpp"
@@ -27,6 +28,17 @@ struct Recipe {
   struct Arma {
     Index first_state = 0, states = 0, period = 1, sum_state = -1;
     Part ar, ma, seasonal_ar, seasonal_ma, deviation, mean;
+
+    /// The first entry of the vector from `from` on that it depends on; beyond the vector if none.
+    Index next_entry(Index from) const {
+      Index next = std::numeric_limits<Index>::max();
+      for (const Part* part : {&ar, &ma, &seasonal_ar, &seasonal_ma, &deviation, &mean}) {
+        if (const Index at = std::max(from, part->first);
+            part->first >= 0 && at < part->first + part->count)
+          next = std::min(next, at);
+      }
+      return next;
+    }
   };
 
   Index size = 0;

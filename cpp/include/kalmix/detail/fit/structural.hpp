@@ -76,12 +76,13 @@ class StructuralObjective final : public Objective, Interrupt {
     if (base_.d) d_ = *base_.d.data;
     double total = 0;
     for (const Recipe::Arma& arma : recipe_.armas) {
-      const double mean = arma.mean.count ? entry(arma.mean, 0, values, -1).value : 0;
-      d_ += mean;
-      if (base_.c && arma.sum_state >= 0) c_[arma.sum_state] = mean;
-      build_lattice(arma, values, -1);
+      build_lattice(arma, values, recipe_.size);
+      d_ += process_.mean.value;
+      if (base_.c && arma.sum_state >= 0) c_[arma.sum_state] = process_.mean.value;
       if (!(lattice_.Q(0, 0).value > recipe_.least_innovation)) return false;
-      for_each_entry(arma, [&](Index at, Dual F, Dual Q) { F_[at] = F.value, Q_[at] = Q.value; });
+      for_each_entry(arma, [&](Index at, const Dual& F, const Dual& Q) {
+        F_[at] = F.value, Q_[at] = Q.value;
+      });
       for (Index j = 0; j < arma.states; ++j) {
         const double h = lattice_.H(static_cast<std::size_t>(j)).value;
         for (Index at = arma.first_state + j; at < H_.size(); at += n) H_[at] = h;
@@ -102,45 +103,31 @@ class StructuralObjective final : public Objective, Interrupt {
       gradient[k] = 2 * values[k] * total;
     }
     for (const Recipe::Arma& arma : recipe_.armas) {
-      for (const Recipe::Part* part :
-           {&arma.ar, &arma.ma, &arma.seasonal_ar, &arma.seasonal_ma, &arma.deviation}) {
-        for (Index k = part->first; k >= 0 && k < part->first + part->count; ++k) {
-          build_lattice(arma, values, k);
-          for_each_entry(arma, [&](Index at, Dual F, Dual Q) {
-            gradient[k] += dF_[at] * F.slope + dQ_[at] * Q.slope;
-          });
-          for (Index j = 0, at = arma.first_state; j < arma.states; ++j, ++at) {
-            const double by_F = arma.sum_state < 0 ? 0 : dF_[arma.sum_state * p_.n + at];
-            gradient[k] += (dH_[at] + by_F) * lattice_.H(static_cast<std::size_t>(j)).slope;
-          }
+      for (Index first = arma.next_entry(0); first < recipe_.size;
+           first = arma.next_entry(first + Lanes::count)) {
+        build_lattice(arma, values, first);
+        const bool summed = arma.sum_state >= 0;
+        Lanes slope = (dd_ + (summed && base_.c ? dc_[arma.sum_state] : 0)) * process_.mean.slope;
+        for_each_entry(arma, [&](Index at, const Dual& F, const Dual& Q) {
+          slope += dF_[at] * F.slope + dQ_[at] * Q.slope;
+        });
+        for (Index j = 0, at = arma.first_state; j < arma.states; ++j, ++at) {
+          const double by_F = summed ? dF_[arma.sum_state * p_.n + at] : 0;
+          slope += (dH_[at] + by_F) * lattice_.H(static_cast<std::size_t>(j)).slope;
         }
+        add_slopes(gradient, first, slope);
       }
-      if (arma.mean.first >= 0)
-        gradient[arma.mean.first] = dd_ + (arma.sum_state < 0 ? 0 : dc_[arma.sum_state]);
     }
   }
 
-  /// Entry j of a parameter, with its derivative in entry `moving` of the vector.
-  static Dual entry(const Recipe::Part& part, Index j, const double* values, Index moving) {
-    if (part.first < 0) return {part.fixed.data()[j]};
-    return {values[part.first + j], part.first + j == moving ? 1.0 : 0.0};
+  void add_slopes(double* gradient, Index first, Lanes slope) const {
+    for (int lane = 0; lane < Lanes::count && first + lane < recipe_.size; ++lane)
+      gradient[first + lane] += slope[lane];
   }
 
-  KALMIX_NOINLINE void build_lattice(const Recipe::Arma& arma, const double* values, Index moving) {
-    const std::pair<const Recipe::Part&, Lags&> polynomials[] = {
-        {arma.ar, lattice_.angles},
-        {arma.seasonal_ar, lattice_.seasonal_angles},
-        {arma.ma, lattice_.ma},
-        {arma.seasonal_ma, lattice_.seasonal_ma}};
-    for (const auto& [part, lags] : polynomials) {
-      lags.resize(static_cast<std::size_t>(part.count));
-      for (Index j = 0; j < part.count; ++j) lags.data()[j] = entry(part, j, values, moving);
-    }
-    if (arma.ma.first >= 0) lattice_.ma_from_angles(lattice_.ma, recipe_.invertible);
-    if (arma.seasonal_ma.first >= 0)
-      lattice_.ma_from_angles(lattice_.seasonal_ma, recipe_.invertible);
-    lattice_.deviation = entry(arma.deviation, 0, values, moving);
-    lattice_.build(static_cast<std::size_t>(arma.states), static_cast<std::size_t>(arma.period));
+  void build_lattice(const Recipe::Arma& arma, const double* values, Index moving) {
+    process_.read(arma, recipe_.invertible, values, moving);
+    lattice_.build(process_, static_cast<std::size_t>(arma.states));
   }
 
   /// Calls `visit(place in the whole matrix, F, Q)` over the component's block.
@@ -162,6 +149,7 @@ class StructuralObjective final : public Objective, Interrupt {
   Solver<double> filter_, gradient_;
   Interrupt* interrupt_ = nullptr;
   VectorX<double> F_, H_, Q_, R_, dF_, dH_, dQ_, dR_, c_, dc_;
+  ArmaProcess process_;
   Lattice lattice_;
   double loglik_ = 0, d_ = 0, dd_ = 0;
   std::int64_t report_[4] = {};
