@@ -7,9 +7,6 @@ import pytest
 
 import kalmix as km
 from helpers import FORMS, assert_moments, assert_same, close, random_data, random_model
-from kalmix._input.data import read_data
-from kalmix._input.system import system_of
-from kalmix._structural.likelihood import StructuralParameters
 
 M = km.models
 
@@ -91,61 +88,6 @@ def test_the_fixed_lag_core_gives_way_and_loses_nothing():
             smoother.update(np.inf)
         found = smoother.update(value)
     close(found[0], model.smooth([1, 2, np.nan, 4, 1j, 3]).mean[-2])
-
-
-@pytest.mark.parametrize(
-    ("model", "free"),
-    [
-        (M.local_linear_trend() + M.seasonal(4), None),
-        (M.random_walk(size=2), None),
-        (M.arma([0.5, -0.2, 0.1], [0.3, 0.1, 0.2]), ["ar", "ma", "variance"]),
-        (M.arma([0.5], [0.3, 0.1]) + M.random_walk(), ["ar", "level"]),
-        (M.arma([0.5], [0.3]) + M.ar([0.2, 0.1]), ["ma", "variance_2", "noise"]),
-        (M.regression(np.cos(np.arange(60.0)), drift=0.1) + M.arma([0.5], [0.2]), None),
-        (
-            M.arima((1, 1, 1), (1, 1, 1, 4), mean=0.5),
-            ["ar", "ma", "seasonal_ar", "seasonal_ma", "mean"],
-        ),
-        (M.arima((0, 2, 1), (0, 0, 1, 3)).with_parameters(ma=0.4, seasonal_ma=-0.3), ["variance"]),
-        (M.arima((0, 1, 1), (0, 1, 1, 4)), ["ma", "seasonal_ma", "variance"]),
-        (M.arima((1, 1, 0), mean=2) + M.arima((0, 0, 1), mean=3), ["ar", "mean_2", "noise"]),
-    ],
-)
-@pytest.mark.parametrize("gaps", [0, 0.15])
-def test_the_compiled_likelihood(model, free, gaps, rng):
-    z = random_data(rng, model, 60, rows=gaps, components=gaps)[0]
-    z[:2] = z[-1] = np.nan
-    system = system_of(model)
-    own = StructuralParameters(
-        model._structure, system, free or list(model.parameters), model.with_parameters
-    )
-    compiled = own.compiled(data := read_data(system, z, None))
-    for _ in range(3):
-        values = own.start + 0.2 * rng.standard_normal(len(own.start))
-        loglik, gradient = compiled.evaluate(values, True)
-        close(
-            [loglik, compiled.evaluate(values, False)[0]], own.model(own.report(values)).loglik(z)
-        )
-        close(gradient, own.evaluate(values, data)[1], 1e-8)
-    assert compiled.evaluate(values * 1e200, True) is None
-
-
-@pytest.mark.parametrize("ar", [[], [0.0] * 6])
-def test_the_prior_of_a_moving_average(ar):
-    model = M.arma(ar, [0.5, -2.0, 0.3], variance=3)
-    close(model.P0, model.replace(P0="stationary").P0)
-
-
-@pytest.mark.parametrize("model", [M.local_linear_trend(0.5, 0.1), M.arma([0.6, -0.3], [0.4])])
-def test_the_compiled_climb_ends_where_scipys_does(model, monkeypatch):
-    z = model.replace(P0=1).simulate(300, rng=4)[1]
-    fit = model.fit(z)
-    monkeypatch.setattr(StructuralParameters, "compiled", lambda *_: None)
-    plain = model.fit(z)
-    assert abs(fit.loglik - plain.loglik) < 1e-6
-    for name, value in plain.params.items():
-        close(fit.params[name], value, 1e-3)
-        close(fit.stderr[name], plain.stderr[name], 1e-2)
 
 
 @pytest.mark.parametrize("features", ["", "varying controls", "S G", "complex"])

@@ -77,6 +77,9 @@ inline constexpr int most_retries = 2;
 inline constexpr int checked_steps_per_state = 2;
 /// The information form finds the NIS as a difference, and afresh if that cancels by this factor.
 inline constexpr double most_nis_cancellation = 64;
+/// The factor by which Chandrasekhar's recursion may magnify rounding. A fit differences its
+/// gradient, so it keeps a digit more than a fast form.
+inline constexpr double most_arma_cancellation = 1e5;
 
 // The square-root form.
 

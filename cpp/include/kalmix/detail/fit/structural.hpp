@@ -2,6 +2,7 @@
 // the same solver each time, and chains the gradient in the matrices back to the vector.
 #pragma once
 
+#include "kalmix/detail/fast/arma_recursion.hpp"
 #include "kalmix/detail/fit/lattice.hpp"
 #include "kalmix/detail/fit/objective.hpp"
 #include "kalmix/detail/series/solver.hpp"
@@ -18,7 +19,8 @@ class StructuralObjective final : public Objective, Interrupt {
         p_(base),
         recipe_(std::move(recipe)),
         filter_({p_, Job::filter, true, *this}, FormName::automatic, plain_, make),
-        gradient_({p_, Job::gradient, true, *this}, FormName::automatic, derivatives_, make) {
+        gradient_({p_, Job::gradient, true, *this}, FormName::automatic, derivatives_, make),
+        recursion_(base_, recipe_) {
     const Index n = p_.n, m = p_.m;
     const auto sized = [](VectorX<double>& array, Index size) {
       return array.setZero(size).data();
@@ -51,15 +53,33 @@ class StructuralObjective final : public Objective, Interrupt {
   bool evaluate(const double* values, double& loglik, double* gradient,
                 Interrupt& interrupt) override {
     interrupt_ = &interrupt, ++passes;
-    if (!write_matrices(values) || !(gradient ? gradient_ : filter_).solve(0).ok()) return false;
+    if (!by_recursion(values, gradient) && !by_filter(values, gradient)) return false;
     loglik = loglik_ + recipe_.constant;
-    if (gradient) chain(values, gradient);
     return is_finite(loglik) &&
            (!gradient || std::all_of(gradient, gradient + recipe_.size, is_finite<double>));
   }
 
  private:
   bool requested() override { return interrupt_->requested(); }
+
+  bool by_recursion(const double* values, double* gradient) {
+    if (!recursion_.applies()) return false;
+    if (gradient) std::fill_n(gradient, recipe_.size, 0.0);
+    Dual loglik;
+    for (Index first = 0; first < (gradient ? recipe_.size : 1); first += Lanes::count) {
+      process_.read(recipe_.armas[0], recipe_.invertible, values, first);
+      if (!recursion_.run(process_, loglik, *this)) return false;
+      if (gradient) add_slopes(gradient, first, loglik.slope);
+    }
+    loglik_ = loglik.value;
+    return true;
+  }
+
+  bool by_filter(const double* values, double* gradient) {
+    if (!write_matrices(values) || !(gradient ? gradient_ : filter_).solve(0).ok()) return false;
+    if (gradient) chain(values, gradient);
+    return true;
+  }
 
   bool write_matrices(const double* values) {
     const Index n = p_.n;
@@ -147,6 +167,7 @@ class StructuralObjective final : public Objective, Interrupt {
   Recipe recipe_;
   Outputs<double> plain_, derivatives_;
   Solver<double> filter_, gradient_;
+  ArmaRecursion recursion_;
   Interrupt* interrupt_ = nullptr;
   VectorX<double> F_, H_, Q_, R_, dF_, dH_, dQ_, dR_, c_, dc_;
   ArmaProcess process_;
