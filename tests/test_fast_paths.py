@@ -21,6 +21,20 @@ def test_each_compiled_size(n, m, rng):
         assert_same(model.smooth(z, u, form=form), plain)
 
 
+@pytest.mark.parametrize("n", [5, 6, 8, 9, 12, 13, 16])
+@pytest.mark.parametrize("m", [2, 4, 5, 6, 7, 9])
+@pytest.mark.parametrize("last_noise", [None, 1.0, 0.0])
+def test_observations_taken_jointly(n, m, last_noise, rng):
+    changes = {} if last_noise is None else {"R": np.r_[rng.uniform(0.1, 2, m - 1), last_noise]}
+    model = random_model(rng, n, m, features="offsets", **changes)
+    z = random_data(rng, model, 15)[0]
+    for run in (model.filter, model.smooth):
+        plain = run(z, form="covariance", backend="reference", gate=4 * m, keep="all")
+        joint = run(z, form="covariance", gate=4 * m, keep="all")
+        assert_same(joint, plain)
+        close(joint.gain, plain.gain)
+
+
 @pytest.mark.parametrize("n", range(4, 12))
 @pytest.mark.parametrize("P0", [2, "diffuse"])
 def test_own_gaps_side_by_side(n, P0, rng):

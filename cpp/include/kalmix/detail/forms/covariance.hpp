@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kalmix/detail/fast/delayed_downdates.hpp"
+#include "kalmix/detail/fast/joint_update.hpp"
 #include "kalmix/detail/step/transition.hpp"
 #include "kalmix/detail/step/update.hpp"
 
@@ -84,13 +85,19 @@ class CovarianceForm {
     return {v, S, weight};
   }
 
+  /// Updates with observation s of a sensor, whose observations must come in order.
+  template <class Reading>
+  KALMIX_INLINE Innovation<Scalar> update_in_turn(const Reading& sensor, Index s) {
+    if constexpr (joins) {
+      if (Joint::covers(sensor, s))
+        return joint_.observe(space, state.x.data(), state.P.data(), downdates_.next_K(), sensor,
+                              s);
+    }
+    downdates_.expect(space, state.P.data(), sensor, s);
+    return observe(*this, sensor.row(s), sensor.noise(s), sensor.value(s));
+  }
   /// Of the last scalar update.
   KALMIX_INLINE const Scalar* gain() const { return downdates_.last_K(); }
-  /// Tells the form that the observations from s on are about to come.
-  template <class Reading>
-  KALMIX_INLINE void expect(const Reading& sensor, Index s) {
-    downdates_.expect(space, state.P.data(), sensor, s);
-  }
 
   /// P = (P + P') / 2, to rounding.
   KALMIX_INLINE void symmetrize() { downdates_.symmetrize(space, state.P.data()); }
@@ -140,6 +147,9 @@ class CovarianceForm {
  private:
   using Downdates = std::conditional_t<Space::Rows == Dynamic && (Space::width > 1) && !Joseph,
                                        DelayedDowndates<Space>, ImmediateDowndates<Space>>;
+  static constexpr bool joins =
+      Space::Rows != Dynamic && !Space::in_registers && Space::width > 1 && !Joseph;
+  using Joint = std::conditional_t<joins, JointUpdate<Space>, std::nullptr_t>;
 
   KALMIX_NOINLINE void clear_negative() {
     for (Index i = 0; i < space.n(); ++i) {
@@ -149,6 +159,7 @@ class CovarianceForm {
 
   typename Space::Matrix work_;
   Downdates downdates_;
+  Joint joint_{};
 };
 
 template <class Space>

@@ -20,8 +20,11 @@ KALMIX_INLINE Innovation<Scalar> observe(Form& form, const Scalar* h, RealOf<Sca
 template <class Form, class Reading, class Scalar>
 KALMIX_INLINE Innovation<Scalar> update_observation(Form& form, const Reading& sensor, Index s,
                                                     LogLikelihood<Scalar>&) {
-  if constexpr (!Form::carries_root) form.expect(sensor, s);
-  return observe(form, sensor.row(s), sensor.noise(s), sensor.value(s));
+  if constexpr (Form::carries_root) {
+    return observe(form, sensor.row(s), sensor.noise(s), sensor.value(s));
+  } else {
+    return form.update_in_turn(sensor, s);
+  }
 }
 
 /// `finish_step`, out of line, for an update that has failed.
