@@ -58,6 +58,22 @@ def test_many_slow_harmonics(period, harmonics, as_regressors, backend, rng):
         close(streamed(model, z).loglik, loglik)
 
 
+@pytest.mark.parametrize(("period", "harmonics"), [(365.25, 6), (365.25, 10), (52.18, 10)])
+@pytest.mark.parametrize("trend", [M.random_walk(0.01), M.local_linear_trend(0.01, 1e-6)])
+def test_a_redundant_term_beside_slow_harmonics(period, harmonics, trend, backend, rng):
+    """The level and the constant are never told apart, however blurred the first steps are."""
+    lean = trend + M.harmonic(period, harmonics, 1e-5)
+    z = lean.replace(P0=1).simulate(500, rng=rng)[1]
+    want = lean.smooth(z)
+    for keep in (("mean", "cov"), "all"):
+        got = (lean + M.constant(noise=0)).smooth(z, keep=keep)
+        assert (got.cov[:, [0, 0, -1], [0, -1, -1]] == [np.inf, -np.inf, np.inf]).all()
+        close(got.std[:, 1:-1] / want.std[:, 1:], 1, 1e-7)
+        close((got.mean[:, 1:-1] - want.mean[:, 1:]) / want.std[:, 1:], 0, 1e-7)
+        close(got.mean[:, 0] + got.mean[:, -1], want.mean[:, 0], 1e-7)
+    assert np.isinf(got.lag_cov[:, 0, 0]).all()
+
+
 @pytest.mark.parametrize(
     ("F", "gap"),
     [

@@ -9,7 +9,7 @@ import numpy as np
 from kalmix._types import Array
 from kalmix.reference import _tolerances as tol
 from kalmix.reference._backward_link import BackwardLink
-from kalmix.reference._span import Span
+from kalmix.reference._span import Span, doubt
 from kalmix.reference._tracked import exact, product
 from kalmix.reference._unobserved import Unobserved, normalized_rows
 
@@ -19,10 +19,15 @@ class NeverObserved(NamedTuple):
     # The same directions, scaled as in the flat prior. Column j belongs to the same noise at every
     # step, which gives the infinite covariances between steps their signs.
     columns: Array
+    # Columns along which the smoothed state has infinite variance, and their rank.
+    infinite: Array
+    count: int = 0
 
     @staticmethod
     def at_end(unobserved: Unobserved) -> NeverObserved:
-        return NeverObserved(Span.whole(unobserved.D.shape[1]), unobserved.prior.scaled_root())
+        return NeverObserved(
+            Span.whole(unobserved.D.shape[1]), unobserved.prior.scaled_root(), unobserved.D[:, :0]
+        )
 
     def step_back(self, link: BackwardLink, out_of_range: Array) -> NeverObserved:
         """One step earlier. The directions that the transition took to zero join these, and so do
@@ -32,7 +37,7 @@ class NeverObserved(NamedTuple):
         image = np.concatenate([product(link.w_matrix, self.span.basis), joining], axis=-1)
         columns = np.hstack([link.w_matrix[0] @ self.columns, joining[0]])
         size = np.abs(columns).max(initial=0)
-        return NeverObserved(self.span.replaced_by(image).span, columns / (size or 1))
+        return self._replace(span=self.span.replaced_by(image).span, columns=columns / (size or 1))
 
     def trimmed(self, w: Array) -> Array:
         """w, less its arbitrary part along these directions if that part would swamp the rest."""
@@ -40,12 +45,19 @@ class NeverObserved(NamedTuple):
         swamps = np.linalg.norm(w) > tol.MOST_LEVERAGE * np.linalg.norm(rest) > 0
         return rest if swamps else w
 
-    def infinite_directions(self, unobserved: Unobserved) -> Array:
-        """Columns along which the smoothed state has infinite variance, at a step where the
-        filter had this `unobserved`."""
-        if not self.columns.size:
-            return np.zeros((len(unobserved.D), 0))
-        filtered = unobserved.span
-        all_of_w = len(self.span.pivots) == len(filtered.pivots)
+    def in_state(self, unobserved: Unobserved) -> NeverObserved:
+        """With `infinite` for a step at which the filter had this `unobserved`.
+
+        Among nearly collinear measurements rounding blurs the directions, or hides some. Yet none
+        can end on the way back, so they then stay as they were at the last step that showed them.
+        """
+        filtered, count = unobserved.span, len(self.span.pivots)
+        if count < max(self.count, 1):
+            return self
+        all_of_w = count == len(filtered.pivots)
+        moved = filtered.basis if all_of_w else product(filtered.basis, self.span.basis)
+        if count == self.count and doubt(moved) > tol.MOST_DOUBT:
+            return self
         nonzero = filtered.nonzero_rows() if all_of_w else self.span.nonzero_rows(filtered.basis)
-        return normalized_rows(unobserved.D @ self.columns, nonzero)
+        infinite = normalized_rows(unobserved.D @ self.columns, nonzero)
+        return self._replace(infinite=infinite, count=count)

@@ -63,7 +63,8 @@ def smooth_square_root(steps: list[Step]) -> Iterator[Smoothed]:
     never_observed = NeverObserved.at_end(last.unobserved)
     later: tuple[Array, Array] | None = None
     for form, link in _backwards(steps):
-        loadings, infinite = form.loadings(), never_observed.infinite_directions(form.unobserved)
+        never_observed = never_observed.in_state(form.unobserved)
+        loadings, infinite = form.loadings(), never_observed.infinite
         lag_cov = None
         if later is not None:
             # The first columns of this step's root belong to the same noise as the later step's.

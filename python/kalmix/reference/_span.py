@@ -15,6 +15,12 @@ from kalmix.reference import _tolerances as tol
 from kalmix.reference._tracked import choose_pivot, cleaned, exact, product, quotient
 
 
+def doubt(columns: Array) -> float:
+    """The largest error in tracked columns that have a pivot of 1, as a share of its column."""
+    sizes = np.abs(columns).max(axis=1, initial=0)
+    return float((sizes[1:] / np.maximum(sizes[0], 1)).max(initial=0))
+
+
 class Span(NamedTuple):
     """A tracked basis, in which row `pivots[j]` is 1 in column j and 0 in the others."""
 
@@ -45,9 +51,7 @@ class Span(NamedTuple):
         After nearly collinear measurements the errors can be as large as the entries. They then
         lie along what has been observed, and leave the rank as it is.
         """
-        sizes = np.abs(self.basis).max(axis=1, initial=0)
-        doubt = (sizes[1:] / sizes[0]).max(initial=tol.MOST_DOUBT)
-        return float(tol.SIGNIFICANT * tol.MOST_DOUBT / doubt)
+        return tol.SIGNIFICANT * tol.MOST_DOUBT / max(doubt(self.basis), tol.MOST_DOUBT)
 
     def _contains(self, image: Array) -> bool:
         outside = product(self.basis, -image[:, self.pivots], image)

@@ -35,20 +35,26 @@ struct Span {
   /// What an entry of the basis, or of its image, needs in order to count. After nearly collinear
   /// measurements the errors can be as large as the entries. They then lie along what has been
   /// observed, and leave the rank as it is.
-  KALMIX_NOINLINE double least_significance() const {
-    double doubt = tolerance::most_doubt;
-    for (Index j = 0; j < size(); ++j) {
-      double largest = 1, error = 0;
-      for (Index i = 0; i < basis.rows(); ++i) {
-        largest = std::max<double>(largest, std::abs(basis(i, j).value));
-        error = std::max(error, basis(i, j).largest_error());
-      }
-      doubt = std::max(doubt, error / largest);
-    }
-    return tolerance::significant * (tolerance::most_doubt / doubt);
+  double least_significance() const {
+    return tolerance::significant *
+           (tolerance::most_doubt / std::max(doubt(basis), tolerance::most_doubt));
   }
 
-  bool is_doubtful() const { return least_significance() < tolerance::significant; }
+  bool is_doubtful() const { return doubt(basis) > tolerance::most_doubt; }
+
+  /// The largest error in a column that has a pivot of 1, as a share of that column.
+  KALMIX_NOINLINE static double doubt(const Matrix& columns) {
+    double most = 0;
+    for (Index j = 0; j < columns.cols(); ++j) {
+      double largest = 1, error = 0;
+      for (Index i = 0; i < columns.rows(); ++i) {
+        largest = std::max<double>(largest, std::abs(columns(i, j).value));
+        error = std::max(error, columns(i, j).largest_error());
+      }
+      most = std::max(most, error / largest);
+    }
+    return most;
+  }
 
   /// Becomes the span of the columns of `image`. If that is this span to rounding, the basis stays
   /// as it is: otherwise a decaying mode that no sensor reads would be outgrown by its own rounding

@@ -13,16 +13,22 @@ struct NeverObserved {
   MatrixX<Scalar> columns;  ///< Spans the same, but keeps the prior's scale, which sets the signs
                             ///< of infinite covariances.
 
-  bool any() const { return span.size() > 0; }
+  /// The last result of `directions`, and how many there were.
+  MatrixX<Scalar> marks{};
+  Index marked = 0;
+
+  bool any() const { return span.size() > 0 || marked > 0; }
 
   /// Goes one step back, where the entries `beyond` of w are out of range.
   KALMIX_NOINLINE void back(const BackwardLink<Scalar>& link, const std::vector<Index>& beyond) {
-    if ((!any() || !link.changes_w) && link.lost.cols() == 0 && beyond.empty()) return;
+    const bool empty = span.size() == 0;
+    if ((empty || !link.changes_w) && link.lost.cols() == 0 && beyond.empty()) return;
     const Index unobserved = link.origin.rows();
     const TrackedMatrix<Scalar> gone =
         link.lost.beside(TrackedMatrix<Scalar>::identity(unobserved)
                              .columns(beyond.data(), static_cast<Index>(beyond.size())));
-    if (!any()) span.basis = {link.origin.cols(), 0}, columns.resize(link.origin.cols(), 0);
+    if (empty)
+      span.basis = {link.origin.cols(), 0}, columns.setZero(link.origin.cols(), marks.cols());
     span.map_to((link.origin * span.basis).beside(gone), nullptr, false);
     const Index count = columns.cols();
     columns = link.origin.times_values(columns, unobserved);
@@ -37,6 +43,7 @@ struct NeverObserved {
   /// their part along them is so large that it would round away the rest, it is subtracted.
   KALMIX_NOINLINE void trim(typename Columns<Scalar>::View mean,
                             typename Columns<Scalar>::View root) const {
+    if (span.size() == 0) return;
     const Index unobserved = span.basis.rows();
     MatrixX<Scalar> w(unobserved, 1 + root.cols()), along(span.size(), w.cols());
     w.leftCols(1) = mean.bottomRows(unobserved),
@@ -50,14 +57,21 @@ struct NeverObserved {
   }
 
   /// Columns, padded to `rows`, along which a state that holds D w has infinite variance.
-  KALMIX_NOINLINE MatrixX<Scalar> directions(const Span<Scalar>& D, Index rows) const {
-    MatrixX<Scalar> marks = D.basis.times_values(columns, rows);
-    const bool whole = span.size() == D.size();
-    const TrackedMatrix<Scalar> moved = whole ? TrackedMatrix<Scalar>() : D.basis * span.basis;
-    const double least = D.least_significance();
-    mark_rows(marks, D.basis.rows(),
-              [&](Index i) { return whole ? D.touches(i, least) : !moved.row_is_zero(i); });
-    return marks;
+  ///
+  /// Among nearly collinear measurements rounding blurs these directions, or hides some. Yet none
+  /// can end on the way back, so they then stay as they were at the last step that showed them.
+  KALMIX_NOINLINE MatrixX<Scalar> directions(const Span<Scalar>& D, Index rows) {
+    if (span.size() >= marked) {
+      const bool whole = span.size() == D.size();
+      const TrackedMatrix<Scalar> moved = whole ? D.basis : D.basis * span.basis;
+      if (span.size() > marked || Span<Scalar>::doubt(moved) <= tolerance::most_doubt) {
+        marks = D.basis.times_values(columns, D.basis.rows()), marked = span.size();
+        const double least = D.least_significance();
+        mark_rows(marks, D.basis.rows(),
+                  [&](Index i) { return whole ? D.touches(i, least) : !moved.row_is_zero(i); });
+      }
+    }
+    return padded(marks, rows);
   }
 };
 

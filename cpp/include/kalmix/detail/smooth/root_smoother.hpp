@@ -165,7 +165,7 @@ class RootSmoother {
       beyond.push_back(i - first);
     }
     never_observed_.back(link, beyond);
-    if (improper()) never_observed_.trim(mean_.view(), root_.view());
+    never_observed_.trim(mean_.view(), root_.view());
   }
 
   /// Adds to each draw the root times its standard normals for step t.
