@@ -106,7 +106,7 @@ def test_an_arma_process_without_gaps(p, q, P, Q, steps, rng):
         ([0.5], [2.0], 1),
         ([0.5], [-1.0], 1),
         *(([1 - 10.0**-k], [0.3], 1) for k in (3, 5, 9)),
-        *((-np.poly([root] * 3)[1:], [], 1) for root in (0.85, 0.9, 0.995)),
+        *((-np.poly([root] * 3)[1:], [], 1) for root in (0.85, 0.9, 0.97)),
         *(([], np.poly([root] * 3)[1:], 1) for root in (0.8, 0.9, 0.98)),
     ],
 )
@@ -119,3 +119,11 @@ def test_an_arma_process_at_the_edges(ar, ma, unit, rng):
     plain, slope = own.evaluate(own.start, data)
     close(loglik, plain, 1e-10)
     close(gradient * unit, slope * unit, 1e-7)
+
+
+def test_an_autoregression_far_beyond_the_recursion(rng):
+    """Its variance is 6e10 times its noise, so no gradient has the digits to judge another by."""
+    model = M.ar(-np.poly([0.995] * 3)[1:], variance=1)
+    z = model.simulate(500, rng=rng)[1]
+    own, data = parametrise(model, ["variance"], z)
+    close(own.compiled(data).evaluate(own.start, True)[0], own.evaluate(own.start, data)[0], 1e-10)
