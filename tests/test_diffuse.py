@@ -74,6 +74,21 @@ def test_a_redundant_term_beside_slow_harmonics(period, harmonics, trend, backen
     assert np.isinf(got.lag_cov[:, 0, 0]).all()
 
 
+@pytest.mark.parametrize(("period", "harmonics"), [(168, 1), (365.25, 4), (365.25, 10)])
+def test_a_late_step_beside_a_slope_and_slow_regressors(period, harmonics, backend, rng):
+    """Until its step, the last regressor says the same as the level, and both stay unknown."""
+    angles = 2 * np.pi / period * np.outer(np.arange(500), np.arange(1, harmonics + 1))
+    rest = M.local_linear_trend(0.01, 1e-6) + M.regression(np.c_[np.cos(angles), np.sin(angles)])
+    step = 1e-3 * (np.arange(500) >= 450)
+    plain = rest + M.regression(step)
+    z = plain.replace(P0=1).simulate(500, rng=rng)[1]
+    got = (rest + M.regression(1 + step)).filter(z)
+    assert np.isinf(got.std[:450, [0, -1]]).all()
+    want = plain.filter(z)
+    close(got.std[450:, 1:] / want.std[450:, 1:], 1, 1e-6)
+    close(got.loglik, want.loglik)
+
+
 @pytest.mark.parametrize(
     ("F", "gap"),
     [

@@ -37,7 +37,8 @@ class Span(NamedTuple):
         If that is this span to within rounding, the basis stays as it is. Otherwise the rounding
         errors in an unobservable mode could grow faster than the mode, and make it observable.
         """
-        invariant = image.shape == self.basis.shape and self._contains(image)
+        alike = image.shape == self.basis.shape
+        invariant = alike and self._may_stay(image) and self._contains(image)
         rows = np.isin(np.arange(image.shape[1]), self.pivots) | (not invariant)
         echelon = _echelon(image, rows, self.least_significance())
         if invariant and not echelon.lost.size:
@@ -52,6 +53,12 @@ class Span(NamedTuple):
         lie along what has been observed, and leave the rank as it is.
         """
         return tol.SIGNIFICANT * tol.MOST_DOUBT / max(doubt(self.basis), tol.MOST_DOUBT)
+
+    def _may_stay(self, image: Array) -> bool:
+        """Corrections by the gain are stable only together with F, so they can amplify the errors
+        of a basis that stays. It must then move again, but as late as possible if it may decay."""
+        decays = (np.abs(image[0, self.pivots].diagonal()) < 1).any()
+        return doubt(self.basis) <= (tol.MOST_DOUBT if decays else tol.CLEAR_CHANGE)
 
     def _contains(self, image: Array) -> bool:
         outside = product(self.basis, -image[:, self.pivots], image)

@@ -66,7 +66,7 @@ struct Span {
   KALMIX_NOINLINE BasisChange<Scalar> map_to(Matrix image, MatrixX<Scalar>* coordinates,
                                              bool wanted) {
     const Index n = image.rows(), count = image.cols();
-    const bool stays = n == basis.rows() && count == size() && contains(image);
+    const bool stays = n == basis.rows() && count == size() && may_stay(image) && contains(image);
     // The elimination's rounding would fill in zeros of the coordinates that F keeps.
     MatrixX<Scalar> T, before;
     if (stays && coordinates) T = in_own_terms(image), before = *coordinates;
@@ -148,6 +148,14 @@ struct Span {
   }
 
  private:
+  /// Corrections by the gain are stable only together with F, so they can amplify the errors of a
+  /// basis that stays. It must then move again, but as late as possible if a mode of it may decay.
+  bool may_stay(const Matrix& image) const {
+    bool decays = false;
+    for (Index j = 0; j < size(); ++j) decays |= std::abs(image(pivot(j), j).value) < 1;
+    return doubt(basis) <= (decays ? tolerance::most_doubt : tolerance::clear_change);
+  }
+
   /// A Gauss-Jordan step on columns, which leaves row i of the image as 1 in column j alone.
   static void eliminate(Matrix& image, Matrix& change, Index i, Index j) {
     const Tracked<Scalar> lead = image(i, j);
