@@ -286,6 +286,8 @@ inline constexpr int least_axes_steps = 32;
 inline constexpr int most_steady_axes = 4, steady_run = 300;
 /// Up to this many measurements, a loop over them costs more than its work, so m is compiled in.
 inline constexpr int few_measurements = 2;
+/// A distance is compiled for up to this many, which is as far as 3-D boxes with a heading go.
+inline constexpr int most_unrolled_distance = 7;
 /// From this many states on, a constant F is multiplied as a sparse matrix,
 inline constexpr int least_sparse_states = 9;
 /// if at most one entry in this many is not zero.

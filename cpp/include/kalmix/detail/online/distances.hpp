@@ -29,27 +29,21 @@ class Distances {
   }
 
   KALMIX_NOINLINE void write(double* to, bool squared) {
-    switch (factor.rank == factor.size ? factor.size : 0) {
-      case 1:
-        return write<1>(to, squared);
-      case 2:
-        return write<2>(to, squared);
-      case 3:
-        return write<3>(to, squared);
-      case 4:
-        return write<4>(to, squared);
-      case 5:
-        return write<5>(to, squared);
-      case 6:
-        return write<6>(to, squared);
-      case 7:
-        return write<7>(to, squared);
-      default:
-        return write<Dynamic>(to, squared);
-    }
+    write_up_to<tuning::most_unrolled_distance>(to, squared);
   }
 
  private:
+  template <int Most>
+  void write_up_to(double* to, bool squared) {
+    if constexpr (Most == 0) {
+      write<Dynamic>(to, squared);
+    } else if (factor.size == Most && factor.rank == Most) {
+      write<Most>(to, squared);
+    } else {
+      write_up_to<Most - 1>(to, squared);
+    }
+  }
+
   template <int M>
   void write(double* to, bool squared) {
     const Index m = M == Dynamic ? factor.size : M, rank = M == Dynamic ? factor.rank : M;
