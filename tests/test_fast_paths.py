@@ -11,7 +11,7 @@ from helpers import FORMS, assert_moments, assert_same, close, random_data, rand
 M = km.models
 
 
-@pytest.mark.parametrize("n", [*range(4, 14), 16, 17, 49])
+@pytest.mark.parametrize("n", [*range(4, 14), 16, 17, 24, 29, 40, 49])
 @pytest.mark.parametrize("m", [1, 3, 21])
 def test_each_compiled_size(n, m, rng):
     model = random_model(rng, n, m, features="offsets controls")

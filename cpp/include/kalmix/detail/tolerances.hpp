@@ -295,6 +295,8 @@ inline constexpr int sparsity = 4;
 /// The smoother copies covariances if at most one state in this many is no lag. A column of its own
 /// costs about three times its share of the whole product.
 inline constexpr int lag_share = 4;
+/// From this many rows on, two registers of AVX-512 a column give a product enough sums in flight.
+inline constexpr int least_wide_rows = 16;
 /// From this many rows on, a product's left operand outgrows the first cache, and is copied strip
 /// by strip,
 inline constexpr int least_copied_rows = 48;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "kalmix/detail/linalg/kernels.hpp"
+#include "kalmix/detail/linalg/wide.hpp"
 #include "kalmix/detail/tolerances.hpp"
 
 namespace kalmix::detail {
@@ -50,13 +51,13 @@ KALMIX_INLINE void multiply_tile(const Space& space, Scalar* C, const Scalar* st
   }
 }
 
-/// At any size, for the first `columns` of C, rounded up to whole tiles. Each strip of A is used
-/// for all its tiles at once, and if A is too large for the first cache, the strip is copied out so
-/// that its columns do not evict each other.
+/// The rows of C from `first` to `last`, in its first `columns`, rounded up to whole tiles. Each
+/// strip of A is used for all its tiles at once, and if A is too large for the first cache, the
+/// strip is copied out so that its columns do not evict each other.
 template <int Options, class Space, class Scalar, class Start>
-KALMIX_INLINE void multiply_by_strips(const Space& space, Scalar* C, const Scalar* A,
-                                      const Scalar* B, Index B_stride, Start start, Index depth,
-                                      Index columns) {
+KALMIX_INLINE void multiply_rows(const Space& space, Scalar* C, const Scalar* A, const Scalar* B,
+                                 Index B_stride, Start start, Index depth, Index columns,
+                                 Index first, Index last) {
   using Ops = typename Space::Ops;
   constexpr Index most_copied = Space::width > 1 ? tuning::most_copied_columns : 1;
   const Index rows = space.rows();
@@ -78,12 +79,38 @@ KALMIX_INLINE void multiply_by_strips(const Space& space, Scalar* C, const Scala
     return height;
   };
   // A strip of one pack has too few sums in flight, so the last four are taken as two and two.
-  for (Index row = 0; row < rows;) {
-    const Index left = (rows - row) / Space::width;
+  for (Index row = first; row < last;) {
+    const Index left = (last - row) / Space::width;
     row += left == 1                ? strip(row, Count<1>{})
            : left == 2 || left == 4 ? strip(row, Count<2>{})
                                     : strip(row, Count<3>{});
   }
+}
+
+#ifdef KALMIX_WIDE
+template <int Options, class Start>
+KALMIX_WIDE void multiply_wide(const WideSpace space, double* C, const double* A, const double* B,
+                               Index B_stride, Start start, Index depth, Index columns,
+                               Index first) {
+  multiply_rows<Options>(space, C, A, B, B_stride, start, depth, columns, first, space.rows());
+}
+#endif
+
+/// At any size. Where the processor has wide registers, they take all the rows that fill them.
+template <int Options, class Space, class Scalar, class Start>
+KALMIX_INLINE void multiply_by_strips(const Space& space, Scalar* C, const Scalar* A,
+                                      const Scalar* B, Index B_stride, Start start, Index depth,
+                                      Index columns) {
+  Index narrow = space.rows();
+#ifdef KALMIX_WIDE
+  if constexpr (std::is_same_v<Scalar, double>) {
+    if (narrow >= tuning::least_wide_rows && has_wide_registers()) {
+      narrow %= WideSpace::width;
+      multiply_wide<Options>({space.rows()}, C, A, B, B_stride, start, depth, columns, narrow);
+    }
+  }
+#endif
+  multiply_rows<Options>(space, C, A, B, B_stride, start, depth, columns, 0, narrow);
 }
 
 template <int Options, class Space, class Scalar, class Start>

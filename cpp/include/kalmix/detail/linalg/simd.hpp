@@ -2,7 +2,7 @@
 //
 // The kernels take a width of 1, 2 or 4, and storage is padded to multiples of 4. So AVX holds only
 // four floats here. A wider register would need its own shuffles in `Simd` and in `mirror`, and a
-// larger `Space::block`.
+// larger `Space::block`. Products need neither, and have `wide.hpp`.
 #pragma once
 
 #include "kalmix/detail/linalg/scalar.hpp"
