@@ -21,7 +21,7 @@ class NeverObserved(NamedTuple):
     columns: Array
     # Columns along which the smoothed state has infinite variance, and their rank.
     infinite: Array
-    count: int = 0
+    rank: int = 0
 
     @staticmethod
     def at_end(unobserved: Unobserved) -> NeverObserved:
@@ -51,13 +51,13 @@ class NeverObserved(NamedTuple):
         Among nearly collinear measurements rounding blurs the directions, or hides some. Yet none
         can end on the way back, so they then stay as they were at the last step that showed them.
         """
-        filtered, count = unobserved.span, len(self.span.pivots)
-        if count < max(self.count, 1):
+        filtered, rank = unobserved.span, len(self.span.pivots)
+        if rank < max(self.rank, 1):
             return self
-        all_of_w = count == len(filtered.pivots)
+        all_of_w = rank == len(filtered.pivots)
         moved = filtered.basis if all_of_w else product(filtered.basis, self.span.basis)
-        if count == self.count and doubt(moved) > tol.MOST_DOUBT:
+        if rank == self.rank and doubt(moved) > tol.MOST_DOUBT:
             return self
         nonzero = filtered.nonzero_rows() if all_of_w else self.span.nonzero_rows(filtered.basis)
         infinite = normalized_rows(unobserved.D @ self.columns, nonzero)
-        return self._replace(infinite=infinite, count=count)
+        return self._replace(infinite=infinite, rank=rank)
