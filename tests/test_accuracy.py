@@ -209,3 +209,21 @@ def test_stationary_prior(backend, rng):
         km.Model(1.01, 1, 1, 1, P0="stationary")
     with pytest.raises(km.ModelError, match="stable F"):
         km.Model([[0.6, 0.8], [-0.8, 0.6]], [1, 0], 1, 1, P0="stationary")
+
+
+@pytest.mark.parametrize(
+    ("parts", "prior", "steps"),
+    [
+        (km.models.local_linear_trend(0.1, 1e-4, 1) + km.models.seasonal(12, 0, 0), 1e10, 40),
+        (km.models.local_linear_trend(0, 0, 1) + km.models.constant(0), 1e6, 400),
+    ],
+)
+def test_going_on_from_a_smoothed_wide_prior(parts, prior, steps, backend, rng):
+    """The smoother keeps the prior apart, here up to the last step."""
+    model, z = parts.replace(P0=prior), 5 + rng.standard_normal((steps + 5, 1))
+    truth = high_precision(model, z, None)
+    first = model.smooth(z[:steps])
+    rest = model.filter(z[steps:], after=first)
+    assert_moments(rest, truth.filtered[0][steps:], truth.filtered[1][steps:], 1e-6)
+    close(first.loglik + rest.loglik, truth.loglik, 1e-6)
+    close(first.forecast(1).measurement_std, model.filter(z[:steps]).forecast(1).measurement_std)

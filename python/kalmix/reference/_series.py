@@ -136,6 +136,10 @@ def _forward(
     except StepError as error:
         error.step = t
         raise
+    if isinstance(form, SquareRoot) and series.diffuse is None and form.is_diffuse:
+        # What goes on from a finite prior expects no part of it to be apart.
+        form = copy.copy(form)
+        form.collapse()
     rounding = [form.variance_floor, form.largest_mean]
     put(out, ..., loglik=loglik, end_rounding=rounding, **_end_state(form))
     return steps

@@ -142,7 +142,7 @@ class SquareRoot(Form):
         self.information_diagonal = np.zeros(len(self.x))
         result = super().update(observations)
         if self._can_collapse():
-            self._collapse()
+            self.collapse()
         return result
 
     def update_scalar(self, h: Array, r: float, z: complex, original_h: Array) -> ScalarUpdate:
@@ -202,7 +202,7 @@ class SquareRoot(Form):
             self.moments()[1], self.driving_noise
         )
 
-    def _collapse(self) -> None:
+    def collapse(self) -> None:
         """Makes u part of x and L."""
         n, q, f = self._sizes()
         mean, root = self.information.mean(), self.information.root()

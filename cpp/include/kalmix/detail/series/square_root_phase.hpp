@@ -40,7 +40,8 @@ class SquareRootPhase {
       earliest = attempt.retry_with_collapse_from;
     }
     likelihood = pass_.likelihood;
-    save(pass_.form, belief);
+    const bool holds_prior = !task_.problem.diffuse && pass_.form.diffuse_size() > 0;
+    holds_prior ? save_collapsed(belief) : save(pass_.form, belief);
     return {};
   }
 
@@ -128,6 +129,14 @@ class SquareRootPhase {
       if (last_ < root_until || form.state.diffuse.observed() > 0) continue;
       if (form.diffuse_size() == 0 ? !ill_conditioned() : falls_dormant(out)) return {};
     }
+  }
+
+  /// A finite prior that is still apart at the end joins the root, as whatever goes on from there
+  /// expects no diffuse part. The backward pass needs the form as it was.
+  KALMIX_COLD void save_collapsed(Belief<Scalar>& belief) {
+    DiffuseForm<Scalar> collapsed = pass_.form;
+    collapsed.linked = false, collapsed.collapse();
+    save(collapsed, belief);
   }
 
   /// Whether w is dormant for long enough to leave the rest to a fast form. If so, sets
