@@ -89,6 +89,21 @@ def test_a_late_step_beside_a_slope_and_slow_regressors(period, harmonics, backe
     close(got.loglik, want.loglik)
 
 
+@pytest.mark.parametrize("decay", [0.8, 0.97])
+@pytest.mark.parametrize("seed", [0, 2, 3, 6])
+def test_coefficients_stay_known_beside_twin_decays(decay, seed, backend):
+    """Rounding leaves 1e-17 of a coefficient in the direction that is never seen."""
+    rng, t = np.random.default_rng(seed), np.arange(120)
+    x, z = rng.standard_normal((2, 120))
+    F = np.diag([1, 1, 1, 1, decay, decay, 1]) + np.diag([1, 0, 0, 0, 0, 0], 1)
+    H = np.tile([1, 0, 0, 0, 1, 0.3, 1], (120, 1, 1))
+    H[:, 0, 2], H[:, 0, 3] = x, np.where(t < 50, x, x[::-1])
+    Q = [0.01, 0.01, 0.1, 0.1, 0, 0, 0]
+    model, lean = km.Model(F, H, Q, 1), km.Model(F[:5, :5], H[..., :5], Q[:5], 1)
+    close(model.filter(z).std[50:, 1:4], lean.filter(z).std[50:, 1:4])
+    close(model.smooth(z).std[:, 1:4], lean.smooth(z).std[:, 1:4])
+
+
 @pytest.mark.parametrize(
     ("F", "gap"),
     [

@@ -10,7 +10,7 @@ from kalmix._types import Array
 from kalmix.reference import _tolerances as tol
 from kalmix.reference._backward_link import BackwardLink
 from kalmix.reference._span import Span, doubt
-from kalmix.reference._tracked import exact, product
+from kalmix.reference._tracked import cleaned, exact, product, without_specks
 from kalmix.reference._unobserved import Unobserved, normalized_rows
 
 
@@ -58,6 +58,11 @@ class NeverObserved(NamedTuple):
         moved = filtered.basis if all_of_w else product(filtered.basis, self.span.basis)
         if rank == self.rank and doubt(moved) > tol.MOST_DOUBT:
             return self
-        nonzero = filtered.nonzero_rows() if all_of_w else self.span.nonzero_rows(filtered.basis)
+        if all_of_w:
+            nonzero = filtered.nonzero_rows()
+        else:
+            # The errors of the two factors can cancel, and would leave a speck looking real.
+            sure = product(without_specks(filtered.basis), without_specks(self.span.basis))
+            nonzero = cleaned(moved).any(axis=1) & cleaned(sure).any(axis=1)
         infinite = normalized_rows(unobserved.D @ self.columns, nonzero)
         return self._replace(infinite=infinite, rank=rank)

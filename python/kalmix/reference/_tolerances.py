@@ -63,6 +63,8 @@ SIGNIFICANT = 32.0
 CANCELLED = 4 * EPSILON
 # The same for the entries of A, which have been through many steps.
 COLUMN_ROUNDING = 64 * EPSILON
+# Beside a pivot of 1, an entry of D this small can vanish in the rounding of h D.
+SPECK = 1e-12
 # A pivot's ratio of size to error may be this share of the best on offer, so that there is room to
 # choose a large pivot.
 PIVOT_SURENESS = 1e-4

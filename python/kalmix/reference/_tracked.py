@@ -82,6 +82,15 @@ def cleaned(A: Array, least: float = tol.SIGNIFICANT) -> Array:
     return np.where(significance(A) > least, A[0], 0)
 
 
+def specks(basis: Array) -> Array:
+    """Which entries are only rounding, and small enough to vanish from a sum over their column."""
+    return np.asarray((np.abs(basis[0]) < tol.SPECK) & (significance(basis) <= tol.SIGNIFICANT))
+
+
+def without_specks(basis: Array) -> Array:
+    return np.concatenate([basis[:1] * ~specks(basis), basis[1:]])
+
+
 def choose_pivot(
     entries: Array, allowed: Array | bool = True, least: float = tol.SIGNIFICANT
 ) -> int | None:

@@ -15,7 +15,15 @@ from kalmix.reference import _tolerances as tol
 from kalmix.reference._algebra import clean_product
 from kalmix.reference._flat_prior import FlatPrior, bounded
 from kalmix.reference._span import Span
-from kalmix.reference._tracked import cleaned, exact, product, quotient, rounded, significance
+from kalmix.reference._tracked import (
+    cleaned,
+    exact,
+    product,
+    quotient,
+    rounded,
+    significance,
+    specks,
+)
 
 
 class ObservedDirection(NamedTuple):
@@ -76,8 +84,14 @@ class Unobserved(NamedTuple):
 
     def apply_gain(self, k: Array, hD: Array) -> Unobserved:
         """D <- D - k h D, where h D is only rounding. Left alone, that rounding could grow until
-        it passed for an observation of w."""
-        basis = self.span.basis - k[:, None] * hD
+        it passed for an observation of w.
+
+        A speck in D can vanish from h D, and then stays as it is. So must its error, or
+        it would come to pass for real.
+        """
+        old, basis = self.span.basis, self.span.basis - k[:, None] * hD
+        gains = significance(basis) > np.maximum(significance(old), 1)
+        basis = np.where((hD[0] == 0) & specks(old) & gains, old, basis)
         return self._replace(span=self.span._replace(basis=basis))
 
     def infinite_directions(self, H: Array | None = None) -> Array:

@@ -110,6 +110,8 @@ inline constexpr double significant = 32;
 inline constexpr double cancelled = sum_roundings * epsilon;
 /// The same for the columns A of the augmented filter, which have been through many steps.
 inline constexpr double column_rounding = 64 * epsilon;
+/// Beside a pivot of 1, an entry this small can vanish in the rounding of h' D.
+inline constexpr double speck = 1e-12;
 /// A pivot may be this much less significant than the most significant entry, so that a larger one
 /// can be chosen.
 inline constexpr double pivot_sureness = 1e-4;

@@ -51,6 +51,8 @@ struct Tracked {
     return largest > tolerance::epsilon * size ? size / largest : 1 / tolerance::epsilon;
   }
   bool significant(double least = tolerance::significant) const { return significance() > least; }
+  /// For an entry of a basis: only rounding, and small enough to vanish from a sum over its column.
+  bool is_speck() const { return std::abs(value) < tolerance::speck && !significant(); }
 
   Tracked operator-() const {
     Tracked negative{-value};
@@ -183,6 +185,13 @@ class TrackedMatrix {
       for (Index j = 0; j < count; ++j) picked(i, j) = (*this)(i, which[j]);
     }
     return picked;
+  }
+  KALMIX_NOINLINE TrackedMatrix without_specks() const {
+    TrackedMatrix clean = *this;
+    for (Number& entry : clean.entries_) {
+      if (entry.is_speck()) entry.value = 0;
+    }
+    return clean;
   }
   /// [this other]
   KALMIX_NOINLINE TrackedMatrix beside(const TrackedMatrix& other) const {

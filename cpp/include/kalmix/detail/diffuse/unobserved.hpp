@@ -107,9 +107,17 @@ struct Unobserved {
   }
 
   /// D = D - K h' D, where h' D is only rounding. That keeps the rounding from growing.
+  ///
+  /// A speck in D can vanish from h' D, and then stays as it is. So must its error, or
+  /// it would come to pass for real.
   KALMIX_NOINLINE void correct(const Scalar* gain, const Matrix& hD) {
     for (Index i = 0; i < span.basis.rows(); ++i) {
-      for (Index j = 0; j < size(); ++j) span.basis(i, j).add_product({-gain[i]}, hD(0, j));
+      for (Index j = 0; j < size(); ++j) {
+        Tracked<Scalar>&entry = span.basis(i, j), next = entry;
+        next.add_product({-gain[i]}, hD(0, j));
+        const bool swallowed = hD(0, j).value == Scalar(0) && entry.is_speck();
+        if (!(swallowed && next.significant(std::max(entry.significance(), 1.0)))) entry = next;
+      }
     }
   }
 

@@ -67,8 +67,13 @@ struct NeverObserved {
       if (span.size() > marked || Span<Scalar>::doubt(moved) <= tolerance::most_doubt) {
         marks = D.basis.times_values(columns, D.basis.rows()), marked = span.size();
         const double least = D.least_significance();
-        mark_rows(marks, D.basis.rows(),
-                  [&](Index i) { return whole ? D.touches(i, least) : !moved.row_is_zero(i); });
+        // The errors of the two factors can cancel, and would leave a speck looking real.
+        const TrackedMatrix<Scalar> sure =
+            whole ? TrackedMatrix<Scalar>()
+                  : D.basis.without_specks() * span.basis.without_specks();
+        mark_rows(marks, D.basis.rows(), [&](Index i) {
+          return whole ? D.touches(i, least) : !moved.row_is_zero(i) && !sure.row_is_zero(i);
+        });
       }
     }
     return padded(marks, rows);
