@@ -227,3 +227,27 @@ def test_going_on_from_a_smoothed_wide_prior(parts, prior, steps, backend, rng):
     assert_moments(rest, truth.filtered[0][steps:], truth.filtered[1][steps:], 1e-6)
     close(first.loglik + rest.loglik, truth.loglik, 1e-6)
     close(first.forecast(1).measurement_std, model.filter(z[:steps]).forecast(1).measurement_std)
+
+
+@pytest.mark.parametrize(
+    ("model", "first"),
+    [
+        (km.models.continuous_velocity(q=0.5, noise=4), [0.3, 0.1 + 0.2]),
+        (km.models.continuous_acceleration(q=0.5, noise=4), [0, 1e-9, 2e-9]),
+    ],
+)
+def test_first_times_that_nearly_coincide(model, first, backend, rng):
+    """The velocity's mean is then huge, and must not round away the position."""
+    dt, z = np.diff([*first, *range(1, 12)]), 2 * rng.standard_normal(11 + len(first))
+    filtered, _ = check(model.discretize(dt), z, stream=False)
+    kf = km.KalmanFilter(model)
+    for t, step in enumerate([0, *dt]):
+        kf.predict(dt=step), kf.update(z[t])
+        assert_moments(kf, filtered.mean[t], filtered.cov[t], 1e-6)
+
+
+@pytest.mark.parametrize(("q", "first"), [(0, [0, 1e-15]), (0.5, [0, 1e-15, 1e-15])])
+def test_such_times_with_no_noise_to_judge_by(q, first, backend, rng):
+    model = km.models.continuous_velocity(q=q, noise=4).discretize(np.diff([*first, *range(1, 12)]))
+    z = 2 * rng.standard_normal(11 + len(first))
+    assert_moments(model.filter(z), *high_precision(model, z).filtered, 1e-6)

@@ -27,8 +27,9 @@ class KeepApart(NamedTuple):
     """For how long the square-root filter keeps the start in u, apart from its root L.
 
     The smoother's error is the rounding of L. So if the start puts a variance into L that later
-    data shrink enormously, the early steps are smoothed to few digits. The forward pass notices
-    this, and returns a longer `KeepApart` with which to run it again.
+    data shrink enormously, the early steps are smoothed to few digits. If a diffuse start does, its
+    mean is as large, and the filter loses digits too. The forward pass notices this, and returns a
+    longer `KeepApart` with which to run it again.
     """
 
     until: int = 0  # The first step at which u may be collapsed.
@@ -98,14 +99,15 @@ def _forward(
         )
         form.guarded = guarded
         from_start = None  # The largest variances that the start has put into L.
-        if goes_back and apart.may_extend and isinstance(form, SquareRoot):
-            if apart.until:
+        if apart.may_extend and isinstance(form, SquareRoot):
+            if goes_back and apart.until:
                 form.augment_with_prior()
-            from_start = form.conditional_variances()
+            from_start = form.conditional_variances() * goes_back
         for t in range(problem.steps):
-            if goes_back and isinstance(form, SquareRoot):
-                form.begin_link()
+            if isinstance(form, SquareRoot):
                 form.keeps_apart = t < apart.until
+                if goes_back:
+                    form.begin_link()
             transition = None
             if t > 0 or problem.predict_first:
                 transition = series.transition(t - 1, not rejected)

@@ -197,6 +197,9 @@ class SquareRoot(Form):
         if not q or self.keeps_apart or more_to_observe or not self.information_diagonal.any():
             return False
         added = np.linalg.norm(self.A @ self.information.root(), axis=1) ** 2
+        most = tol.MOST_COLLAPSED_VARIANCE * self.driving_noise
+        if (added > most)[most > 0].any():
+            return False
         variance_ratio = self.information_diagonal @ added
         return bool(variance_ratio <= tol.EASY_VARIANCE_RATIO) and not is_ill_conditioned(
             self.moments()[1], self.driving_noise

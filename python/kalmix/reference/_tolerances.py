@@ -93,6 +93,9 @@ LEAST_LOG_SCALE = -100.0
 # Two states of infinite variance have a finite covariance if the product of their rows cancels to
 # this share of its terms.
 UNRELATED = 1e-11
+# u is not collapsed while it adds this many times its driving noise to a state's variance. The mean
+# is then as large as its deviation, and would keep few digits of what the noise leaves.
+MOST_COLLAPSED_VARIANCE = 1e24
 # u may be collapsed into the covariance once the variances that it adds are at most this many times
 # those of the innovations: later updates then cancel two digits at most. The core counts the whole
 # of each variance, and has a lower limit.

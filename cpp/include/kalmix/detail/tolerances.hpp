@@ -142,6 +142,9 @@ inline constexpr double prior_rounding = 1e-13;
 inline constexpr double least_log_scale = -100;
 /// Two diffuse states whose directions agree to no more than this are reported as uncorrelated.
 inline constexpr double unrelated = 1e-11;
+/// The start is kept apart while a variance is this many times its driving noise. The mean is then
+/// as large as its deviation, and would keep few digits of what the noise leaves.
+inline constexpr double most_collapsed_variance = 1e24;
 /// The augmented filter collapses when the state's variances are at most this many times those of
 /// the innovations, which costs a digit or two at most,
 inline constexpr double easy_variance_ratio = 30;

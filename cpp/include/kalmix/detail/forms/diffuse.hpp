@@ -148,8 +148,13 @@ class DiffuseForm {
   bool can_collapse(const Real* driving_noise) {
     const bool waits =
         state.diffuse.unobserved.size() > 0 && state.since_new_direction <= space.n();
-    return state.diffuse.observed() > 0 && !waits && state.collapse.has_measured() &&
-           state.collapse.passes(finite_moments(true).cov, space.rows(), driving_noise, factor_);
+    if (state.diffuse.observed() == 0 || waits || !state.collapse.has_measured()) return false;
+    const Scalar* cov = finite_moments(true).cov;
+    for (Index i = 0; i < space.n(); ++i) {
+      const Real most = tolerance::most_collapsed_variance * driving_noise[i];
+      if (most > 0 && columns_.row(i).squaredNorm() > most) return false;
+    }
+    return state.collapse.passes(cov, space.rows(), driving_noise, factor_);
   }
 
   /// x = x + A E(u) and P = P + A cov(u) A', after which u is empty.

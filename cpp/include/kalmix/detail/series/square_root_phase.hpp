@@ -98,9 +98,10 @@ class SquareRootPhase {
     const bool goes_back = task_.job != Job::filter, delayed = earliest_collapse_ > first;
     DiffuseForm<Scalar>& form = pass_.form;
     load(form, belief);
-    if (delayed) form.augment_with_prior();
+    if (goes_back && delayed) form.augment_with_prior();
     checkpoints_.begin(first, block_length(p.steps, FilteredStep<Scalar>::bytes(p.n)));
-    collapsed_variances_.setZero(goes_back ? p.n : 0), note_collapse();
+    collapsed_variances_.setZero(p.n);
+    if (goes_back) note_collapse();
     next_dormancy_test_ = first;
     for (last_ = first;; ++last_) {
       if (goes_back && checkpoints_.place(last_) == 0) {
@@ -230,7 +231,8 @@ class SquareRootPhase {
     }
   }
 
-  /// Whether a variance has since shrunk so far that the smoother could not recover its digits.
+  /// Whether a variance has since shrunk so far that the filtered mean, or the smoother, has lost
+  /// its digits.
   bool collapsed_too_soon() {
     for (Index i = 0; i < collapsed_variances_.size(); ++i) {
       const auto lowest = collapsed_variances_[i] / tolerance::most_shrinking;
@@ -250,7 +252,7 @@ class SquareRootPhase {
   int first_side_ = 0;  ///< The thread that has smoothed the first block.
   bool may_delay_collapse_ = true, leaves_dormant_ = false;
   bool on_record_ = false;  ///< Whether `records_` has the block of the last step.
-  /// Each state's largest variance at the start or just after a collapse. Empty for a filter.
+  /// Each state's largest variance just after a collapse, or at the start of a run that goes back.
   VectorX<RealOf<Scalar>> collapsed_variances_;
   Ldl<Scalar> factor_;
   Checkpoints<Pass> checkpoints_;
