@@ -277,8 +277,8 @@ class FilterBank(Stored, kind="FilterBank"):
         """The Mahalanobis distance from each track to each detection ``(D, m)``, as ``(K, D)``.
 
         `R` and `R_diag` are for the whole measurement, and for each track. `components` lists the
-        entries that count, such as a box's position; the detections may then have just those,
-        unless they are all.
+        entries that count, such as a box's position. Detections with fewer than m columns are
+        taken to hold just those, in that order.
         """
         tracks, H, d = self._tracks, self._matrices.H, self._matrices.d
         changes: dict[str, Any] = {
