@@ -97,6 +97,12 @@ def test_a_stream_goes_on_from_a_result(features, steps, rng, backend):
     close(kf.cov, whole.cov[-1])
 
 
+@pytest.mark.parametrize("unit", "MY")
+def test_a_duration_of_no_fixed_length(unit, backend):
+    with pytest.raises(km.ModelError, match="months or years, which have no fixed length"):
+        km.KalmanFilter(M.continuous_velocity()).predict(dt=np.timedelta64(1, unit))
+
+
 def test_a_duration_as_dt(backend):
     model = M.continuous_velocity().replace(P0=1)
     for dt in (pd.Timedelta("90s"), datetime.timedelta(seconds=90), np.timedelta64(90_000, "ms")):

@@ -28,6 +28,7 @@ GOOD = {"F": np.eye(3), "H": np.eye(2, 3), "Q": np.eye(3), "R": np.eye(2), "P0":
         ({"R": np.array([[1e20, 0], [0, -1e-20]])}, r"variance R\[1, 1\] is -1e-20"),
         ({"R": np.array([[1e-30, 2e-30], [2e-30, 1e-30]])}, "not positive semidefinite"),
         ({"R": [[0, 1e-20], [1e-20, 1]]}, "not positive semidefinite"),
+        ({"R": np.diag([1, 2 + 1j])}, r"variance R\[1, 1\] is \(2\+1j\), not real"),
         ({"Q": "big"}, "Q must hold numbers, not text"),
         ({"Q": None}, "Q.* is nan"),
         ({"P0": "flat"}, "'diffuse' or 'stationary'"),

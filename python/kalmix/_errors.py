@@ -60,7 +60,8 @@ def step_error(status: int, place: str, form: str) -> Exception:
     if status == _types.OVERFLOW:
         return NumericalError(
             f"overflow at {place}: a mean, a variance or the likelihood is no longer finite; "
-            "look for an unstable state that no measurement sees, or rescale the units"
+            "look for a huge measurement or an unstable state that no measurement sees, or rescale "
+            "the units"
         )
     if status == _types.CONTRADICTION:
         hint = "" if form in ("auto", "sqrt") else ", or try form='sqrt' if that is only rounding"

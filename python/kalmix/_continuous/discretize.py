@@ -70,8 +70,9 @@ def flow(A: Array, W: Array, Y: Array | None, steps: Array, backend: str | None)
     )
     if failed >= 0:
         raise NumericalError(
-            f"overflow over the time step {steps.flat[failed]}, at index {failed}: A has an "
-            "unstable mode that grows too much in that time"
+            f"overflow over the time step {steps.flat[failed]}, at index {failed}: the state or "
+            "its variance grows too much in that time; look for an unstable mode of A, or a "
+            "wrong time"
         )
     return maps.reshape(len(maps), *steps.shape, *A.shape)
 

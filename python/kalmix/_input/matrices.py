@@ -168,6 +168,8 @@ def check_covariance(array: Array, name: str, source: np.dtype[Any]) -> Array:
         scale = np.sqrt(np.abs(matrix.diagonal()))
         excess = np.abs(matrix - adjoint(matrix)) - COVARIANCE_ROUNDING * np.outer(scale, scale)
         i, j = np.unravel_index(np.argmax(excess), excess.shape)
+        if i == j:
+            raise ModelError(f"the variance {at(name, (*place, i, i))} is {matrix[i, i]}, not real")
         raise ModelError(
             f"{at(name, place)} is not symmetric: {at(name, (*place, i, j))} is {matrix[i, j]} but "
             f"{at(name, (*place, j, i))} is {matrix[j, i]}; a covariance equals its conjugate "

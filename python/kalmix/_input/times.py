@@ -151,6 +151,8 @@ def in_unit(dt: Any, unit: str | None) -> Any:
         dt = np.asarray(dates)
     if getattr(getattr(dt, "dtype", None), "kind", None) != "m":
         return dt
+    if np.datetime_data(np.asarray(dt).dtype)[0] in ("M", "Y"):
+        raise ModelError("dt is in months or years, which have no fixed length; give it in days")
     return np.asarray(dt)[()] / np.timedelta64(1, read_unit(unit) or "s")  # type: ignore[call-overload]
 
 
