@@ -150,7 +150,7 @@ cpp_project = $(BIN)/cmake -S . -B build/$(1) -G Ninja --log-level=WARNING -DCMA
 	touch $@
 
 .venv/kalmix: $(BUILD_INPUTS) | .venv/build
-	@echo "Compiling kalmix; the first time takes three to four minutes."
+	@echo "Compiling kalmix; the first time takes two to four minutes."
 	$(PIP_BUILD) --editable . -Cbuild-dir=build/python -Ccmake.define.KALMIX_WERROR=$(if $(CI),ON,OFF)
 	touch $@
 
