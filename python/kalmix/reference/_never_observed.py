@@ -63,6 +63,6 @@ class NeverObserved(NamedTuple):
         else:
             # The errors of the two factors can cancel, and would leave a speck looking real.
             sure = product(without_specks(filtered.basis), without_specks(self.span.basis))
-            nonzero = cleaned(moved).any(axis=1) & cleaned(sure).any(axis=1)
+            nonzero = np.asarray(cleaned(moved).any(axis=1) & cleaned(sure).any(axis=1))
         infinite = normalized_rows(unobserved.D @ self.columns, nonzero)
         return self._replace(infinite=infinite, rank=rank)
