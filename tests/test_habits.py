@@ -101,6 +101,9 @@ def test_a_stream_goes_on_from_a_result(features, steps, rng, backend):
 def test_a_duration_of_no_fixed_length(unit, backend):
     with pytest.raises(km.ModelError, match="months or years, which have no fixed length"):
         km.KalmanFilter(M.continuous_velocity()).predict(dt=np.timedelta64(1, unit))
+    times = np.array([0, 1, 3], f"timedelta64[{unit}]")
+    with pytest.raises(km.ModelError, match="times is in months or years"):
+        M.continuous_velocity().filter([1, 2, 3], times=times, time_unit="D")
 
 
 def test_a_duration_as_dt(backend):

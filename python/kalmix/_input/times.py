@@ -80,6 +80,14 @@ def read_times(times: Any, steps: int | None, copy: bool = True) -> Array:
     return array
 
 
+def _counted_in(unit: str, durations: Any, name: str) -> Any:
+    if np.datetime_data(durations.dtype)[0] in ("M", "Y"):
+        raise ModelError(
+            f"{name} is in months or years, which have no fixed length; give it in days"
+        )
+    return durations / np.timedelta64(1, unit)  # type: ignore[call-overload]
+
+
 def intervals(times: Array, unit: str | None) -> Array:
     """The time from each sample to the next."""
     with np.errstate(over="ignore"):
@@ -91,7 +99,7 @@ def intervals(times: Array, unit: str | None) -> Array:
                 f"{', '.join(_UNITS)}"
             )
         option(unit, "time_unit", _UNITS)
-        gaps = gaps / np.timedelta64(1, unit)  # type: ignore[call-overload]
+        gaps = _counted_in(unit, gaps, "times")
     if (gaps < 0).any():
         *series, k = np.argwhere(gaps < 0)[0]
         raise ModelError(
@@ -151,9 +159,7 @@ def in_unit(dt: Any, unit: str | None) -> Any:
         dt = np.asarray(dates)
     if getattr(getattr(dt, "dtype", None), "kind", None) != "m":
         return dt
-    if np.datetime_data(np.asarray(dt).dtype)[0] in ("M", "Y"):
-        raise ModelError("dt is in months or years, which have no fixed length; give it in days")
-    return np.asarray(dt)[()] / np.timedelta64(1, read_unit(unit) or "s")  # type: ignore[call-overload]
+    return _counted_in(read_unit(unit) or "s", np.asarray(dt)[()], "dt")
 
 
 def read_dt(dt: Numbers, unit: str | None = None) -> Array:
