@@ -12,16 +12,23 @@ from kalmix import _types
 from kalmix._continuous.discretize import transitions
 from kalmix._continuous.model import ContinuousModel
 from kalmix._engine import backends
-from kalmix._engine.arrays import REAL, frozen, owned
+from kalmix._engine.arrays import REAL, frozen
 from kalmix._engine.problem import Problem
 from kalmix._errors import ModelError, step_error
 from kalmix._input.convert import as_numbers, check_finite, finite
 from kalmix._input.data import control_matrix
-from kalmix._input.matrices import read_covariance, read_square, read_vector, wrong_shape
+from kalmix._input.matrices import read_square, read_vector, wrong_shape
 from kalmix._input.options import gate_value
 from kalmix._input.system import system_of
 from kalmix._input.times import read_dt
 from kalmix._model import Model
+from kalmix._online.bank_arguments import (
+    read_components,
+    read_covariances,
+    read_measurements,
+    read_noise,
+    rows_of,
+)
 from kalmix._online.habits import state_copy
 from kalmix._stored import Stored
 from kalmix._types import Array, Numbers
@@ -140,7 +147,7 @@ class FilterBank(Stored, kind="FilterBank"):
             old, roots = self._tracks["cov"], self._tracks["roots"]
             cov = np.array(
                 np.broadcast_to(
-                    self._covariances(as_numbers(value, "cov"), "cov", old.shape[-1], len(old)),
+                    read_covariances(as_numbers(value, "cov"), "cov", old.shape[-1], len(old)),
                     old.shape,
                 ),
                 order="C",
@@ -170,10 +177,10 @@ class FilterBank(Stored, kind="FilterBank"):
         new = {
             "mean": means.reshape(k, n),
             "roots": None,
-            "cov": self._covariances(self._model.P0 if cov is None else cov, "cov", n, k),
+            "cov": read_covariances(self._model.P0 if cov is None else cov, "cov", n, k),
         }
         for name, value in (("Q", Q), ("R", R)):
-            new[name] = self._covariances(value, name, len(getattr(self._matrices, name)), k)
+            new[name] = read_covariances(value, name, len(getattr(self._matrices, name)), k)
         with self._lock:
             new["ids"] = self._next_id + np.arange(k, dtype=np.int64)
             self._tracks = {name: self._joined(name, new[name], k) for name in _PER_TRACK}
@@ -183,7 +190,7 @@ class FilterBank(Stored, kind="FilterBank"):
     def remove(self, ids: Any) -> None:
         """End the tracks with these ids."""
         with self._lock:
-            rows = self._rows(ids)
+            rows = rows_of(ids, self._tracks["ids"])
             self._tracks = {
                 name: None if a is None else np.delete(a, rows, 0)
                 for name, a in self._tracks.items()
@@ -207,7 +214,10 @@ class FilterBank(Stored, kind="FilterBank"):
         own = self._matrices
         with self._lock:
             tracks, k = self._tracks, len(self)
-            changes = {"Q": self._noise(Q, Q_diag, "Q", tracks["Q"], k), "predict_first": True}
+            changes = {
+                "Q": read_noise(Q, Q_diag, "Q", tracks["Q"], own.Q, k),
+                "predict_first": True,
+            }
             if dt is not None or isinstance(self._model, ContinuousModel):
                 changes |= self._over(dt, k, Q is None and Q_diag is None and tracks["Q"] is None)
             if F is not None:
@@ -240,19 +250,19 @@ class FilterBank(Stored, kind="FilterBank"):
         A measurement whose NIS, the square of its distance, is above `gate` is turned away.
         """
         with self._lock:
-            tracks, rows = self._tracks, self._rows(ids)
+            tracks, rows = self._tracks, rows_of(ids, self._tracks["ids"])
             k = len(rows)
             if np.count_nonzero(np.bincount(rows)) < k:
                 raise ModelError(
                     "ids names a track twice; give it its second measurement in another call"
                 )
-            z = self._measurements(z, "z", len(self._matrices.H))
+            z = read_measurements(z, "z", len(self._matrices.H))
             if len(z) != k:
                 raise ModelError(f"z has {len(z)} rows for {k} ids")
             own_R = None if tracks["R"] is None else tracks["R"][rows]
             changes = {
                 "z": z[:, None],
-                "R": self._noise(R, R_diag, "R", own_R, k),
+                "R": read_noise(R, R_diag, "R", own_R, self._matrices.R, k),
                 "gate": gate_value(gate),
             }
             problem = self._problem(k, tracks, changes)
@@ -282,20 +292,11 @@ class FilterBank(Stored, kind="FilterBank"):
         """
         tracks, H, d = self._tracks, self._matrices.H, self._matrices.d
         changes: dict[str, Any] = {
-            "R": self._noise(R, R_diag, "R", tracks["R"], len(tracks["ids"]))
+            "R": read_noise(R, R_diag, "R", tracks["R"], self._matrices.R, len(tracks["ids"]))
         }
         given = as_numbers(detections, "detections")
         if components is not None:
-            used = np.atleast_1d(as_numbers(components, "components"))
-            if (
-                used.ndim != 1
-                or used.dtype.kind not in "iu"
-                or not 0 < len(np.intersect1d(used, range(len(H)))) == len(used)
-            ):
-                raise ModelError(
-                    f"components must list different entries from 0 to {len(H) - 1}, not "
-                    f"{components!r}"
-                )
+            used = read_components(components, len(H))
             given = (
                 given[..., used]
                 if given.shape[-1:] == (len(H),) and (given.ndim > 1 or len(used) > 1)
@@ -304,7 +305,7 @@ class FilterBank(Stored, kind="FilterBank"):
             H, R = H[used], np.ascontiguousarray(changes["R"][..., used[:, None], used])
             changes = {"H": H, "R": R, "d": None if d is None else d[used]}
             changes["z"] = np.zeros((1, len(H)))
-        z = check_finite(self._measurements(given, "detections", len(H)), "detections")
+        z = check_finite(read_measurements(given, "detections", len(H)), "detections")
         problem = self._problem(len(tracks["ids"]), tracks, changes)
         return self._engine.bank_distances(problem, tracks["roots"], z, bool(squared))
 
@@ -334,34 +335,6 @@ class FilterBank(Stored, kind="FilterBank"):
         fields["series"], fields["x0"], fields["P0"] = series, tracks["mean"], tracks["cov"]
         return Problem._make(fields.values())
 
-    def _rows(self, ids: Any) -> Array:
-        """Where the tracks with these ids are in the arrays."""
-        wanted, live = np.atleast_1d(as_numbers(ids, "ids")), self._tracks["ids"]
-        if wanted.ndim != 1 or (wanted.size and wanted.dtype.kind not in "iu"):
-            raise ModelError("ids must be whole numbers, one or a list of them")
-        if wanted.dtype == live.dtype and wanted.tobytes() == live.tobytes():
-            return np.arange(len(live))
-        rows: Array = live.searchsorted(wanted)
-        known = live.take(rows, mode="clip") == wanted if len(live) else np.zeros(len(wanted), bool)
-        if np.count_nonzero(known) < len(known):
-            raise ModelError(f"there is no track with id {wanted[np.argmin(known)]}")
-        return rows
-
-    def _measurements(self, value: Numbers, name: str, m: int) -> Array:
-        given = as_numbers(value, name)
-        z = given.reshape(-1, m) if given.ndim < 2 and (m == 1 or given.size in (0, m)) else given
-        if z.ndim != 2 or z.shape[1] != m or z.dtype.kind == "c":
-            raise wrong_shape(name, given, f"real, and (k, {m})")
-        return owned(z, REAL, name)
-
-    def _covariances(self, value: Numbers, name: str, size: int, k: int) -> Any:
-        if value is None:
-            return None
-        array = read_covariance(value, name, size, stack=True)
-        if array.shape[:-2] not in ((), (k,)) or array.dtype != REAL:
-            raise wrong_shape(name, array, f"real, and ({size}, {size}) or ({k}, {size}, {size})")
-        return array
-
     def _over(self, dt: Numbers, k: int, with_noise: bool) -> dict[str, Any]:
         """The matrices of a time step, with a time axis."""
         if dt is None or not isinstance(self._model, ContinuousModel):
@@ -373,26 +346,6 @@ class FilterBank(Stored, kind="FilterBank"):
             for a in transitions(self._model, steps.reshape(-1, 1), self._backend)
         )
         return {"F": F, "Q": Q, "B": B} if with_noise else {"F": F, "B": B}
-
-    def _noise(
-        self, value: Numbers, diagonal: Numbers, name: str, by_track: Array | None, k: int
-    ) -> Array:
-        """This call's Q or R, else the tracks' own, else the model's, with a time axis."""
-        own: Array = getattr(self._matrices, name)
-        array = by_track if value is None else self._covariances(value, name, len(own), k)
-        if diagonal is not None:
-            rows = finite(diagonal, f"{name}_diag", real=True)
-            rows = rows.reshape(0, len(own)) if not rows.size else rows
-            if rows.shape not in ((len(own),), (k, len(own))):
-                raise wrong_shape(f"{name}_diag", rows, f"({len(own)},) or ({k}, {len(own)})")
-            if value is not None or (rows < 0).any():
-                raise ModelError(
-                    f"{name}_diag takes the place of {name}, and holds variances that are not "
-                    "negative"
-                )
-            array = np.zeros((*rows.shape, len(own)))
-            array.reshape(-1, own.size)[:, :: len(own) + 1] = rows
-        return own if array is None else array[..., None, :, :]
 
     def _joined(self, name: str, new: Array | None, k: int) -> Array | None:
         """One of the tracks' arrays, with k new tracks added. None stands for the default."""
